@@ -12,6 +12,7 @@ from pnp.io.detect import reading, warn
 from pnp.io.limits import MAX_TEXT_BYTES
 
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_ANGLE = re.compile(r"angle|theta|\bdeg", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "°": "", "\ufeff": "", "\x1a": ""})
 
 
@@ -43,7 +44,10 @@ def _decode(raw: bytes) -> str:
 
 
 def parse_table(text: str, source: object, *, column: bool = False) -> np.ndarray:
-    lines, heading = _data_lines(text.translate(_TYPOGRAPHY))
+    text = text.translate(_TYPOGRAPHY)
+    if column and (angles := _angle_column(text)):
+        return _numbers(angles, source)
+    lines, heading = _data_lines(text)
     if not lines:
         raise InputError(f"{source} is neither an image, an array nor a table of numbers; check that it is the file.")
     delimiter = _delimiter(list(lines.values()), heading, column, source)
@@ -60,13 +64,23 @@ def parse_table(text: str, source: object, *, column: bool = False) -> np.ndarra
     margin = min(next((i for i, cell in enumerate(row) if cell), 0) for row in rows.values())
     table = _numbers({number: row[margin:] for number, row in rows.items()}, source)
     names = names[margin:]
-    if min(table.shape) > 1:
-        wanted = [i for i, name in enumerate(names) if re.search("angle|theta|deg", name, re.IGNORECASE)]
-        if column and len(wanted) == 1 and len(names) == table.shape[1]:
-            return table[:, wanted]
-        if _counts(table[:, 0]) and (names[:1] == [""] or (column and table.shape[1] == 2)):
-            return table[:, 1:]
-    return table
+    indexed = names[:1] == [""] or (column and table.shape[1] == 2)
+    return table[:, 1:] if indexed and min(table.shape) > 1 and _counts(table[:, 0]) else table
+
+
+def _angle_column(text: str) -> dict[int, list[str]]:
+    """The cells under a heading that names angles, by line number. The other columns may hold anything."""
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if re.match(r"[^\w#%]*\w", line)]
+    for top, (_, heading) in enumerate(lines[:10], 1):
+        delimiter = next((mark for mark in ";\t," if mark in heading), None)
+        names = _cells(heading, delimiter)
+        wanted = [i for i, name in enumerate(names) if _ANGLE.search(name)]
+        if len(wanted) == 1 and len(names) > 1:
+            rows = {number: _cells(line, delimiter) for number, line in lines[top:]}
+            # A title has words in no relation to the columns.
+            if max(map(len, rows.values()), default=0) == len(names) and (delimiter or len(names) == 2):
+                return {number: row[wanted[0] :][:1] or [""] for number, row in rows.items()}
+    return {}
 
 
 def _data_lines(text: str) -> tuple[dict[int, str], str]:
@@ -83,7 +97,11 @@ def _data_lines(text: str) -> tuple[dict[int, str], str]:
         numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
         # A first row with a typing error must be reported, not dropped as a heading.
         wordy = sum(bool(re.match(r"\W*[^\W\d]", word)) and not _NUMBER.fullmatch(word) for word in words)
-        if not lines and wordy and wordy >= numbers - 1 and (wordy > 1 or numbers < 2):
+        # So must a first value that is missing, or is spoilt under a heading of angles.
+        spoilt = re.fullmatch(r"\W*(n/?a|null|none)\W*|\s*#.*", line, re.IGNORECASE) or (
+            numbers and _ANGLE.search(heading)
+        )
+        if not lines and not spoilt and wordy and wordy >= numbers - 1 and (wordy > 1 or numbers < 2):
             heading = line
         elif re.search(r"\w", line):
             lines[number] = line
