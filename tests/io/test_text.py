@@ -1,0 +1,93 @@
+from contextlib import suppress
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+from numpy.testing import assert_array_equal
+
+from pnp.errors import InputError, InputWarning
+from pnp.io.text import parse_table, read_table
+
+seeded = settings(derandomize=True, deadline=None, database=None)
+
+
+@seeded
+@given(
+    arrays(float, array_shapes(min_dims=2, max_dims=2, min_side=2), elements=st.floats(-1e3, 1e3)),
+    st.sampled_from(
+        [(" ", "."), (",", "."), (", ", "."), ("\t", "."), (";", "."), (";", ","), ("\t", ","), (" ", ",")]
+    ),
+    st.sampled_from(["", "# comment", "Kernel 3 x 3", "größe"]),
+    st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+)
+def test_any_dialect_gives_the_same_table(tmp_path_factory, table, marks, title, newline, encoding):
+    delimiter, decimal = marks
+    rows = [delimiter.join(repr(value).replace(".", decimal) for value in row) for row in table.tolist()]
+    path = tmp_path_factory.getbasetemp() / "table.txt"
+    path.write_bytes(newline.join([title, *rows]).encode(encoding))
+    assert_array_equal(read_table(path), table)
+
+
+@seeded
+@given(st.text("0123456789.,;-e \t\n\"'#[]x", max_size=30), st.booleans())
+def test_any_text_gives_a_table_or_a_message(text, column):
+    with suppress(InputError):
+        assert parse_table(text, "t", column=column).ndim == 2
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "[[0.5, 2], [-3, 4]]",
+        "[0.5 2; -3 4]",
+        '"0,5","2"\n"−3","4"',
+        "a;b;\n0,5;2;\n;;\n-3;4;\n",
+        '"","V1","V2"\n"1",0.5,2\n"2",-3,4',
+        ",0.5,2\n,-3,4",
+    ],
+)
+def test_other_programs_tables(text):
+    assert parse_table(text, "t").tolist() == [[0.5, 2], [-3, 4]]
+
+
+@pytest.mark.parametrize("text", [",0,1,2\n0,0.5,6,7\n1,8,9,3", "0,1,2\n0.5,6,7\n8,9,3"])
+def test_numbered_columns_are_a_heading(text):
+    with pytest.warns(InputWarning, match="heading"):
+        assert parse_table(text, "t").tolist() == [[0.5, 6, 7], [8, 9, 3]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0,0\n1,5\n3,0",
+        "0\n1,5\n3",
+        "0,1.5,3",
+        "file;Angle (deg);note\na.tif;0;first\nb.tif;1,5;\nc.tif;3;ok",
+        "Scan 7, all angles\n0\n1.5\n3",
+        "view,angle\n0,0\n1,1.5\n2,3",
+        "angle (°)\n0°\n1.5°\n3°",
+        "1 0\n2 1.5\n3 3",
+    ],
+)
+def test_lists(text):
+    assert parse_table(text, "t", column=True).ravel().tolist() == [0, 1.5, 3]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1 2\n3", "line 2: 1 values"),
+        ("1 2 3\n4 x 6", "line 2: 'x'"),
+        ("O.1 2 3\n4 5 6", "line 1: 'O.1'"),
+        ("1,,3\n4,5,6", "line 1: ''"),
+        ("1.5;2,5", "mixes"),
+        ("angle\nn/a\n1", "line 2: 'n/a'"),
+        ("0,0\n1,2\n2,4", "one number or two"),
+        ("only words", "table of numbers"),
+    ],
+)
+def test_doubtful_tables_are_refused(text, message):
+    with pytest.raises(InputError, match=message):
+        parse_table(text, "t", column=True)
