@@ -1,0 +1,12 @@
+"""Linear operators: how the data were measured. Each has an exact adjoint and solves its own normal equations."""
+
+from pnp.operators.base import Identity, Operator
+from pnp.operators.blur import Blur
+from pnp.operators.foreign import Linear, as_operator
+from pnp.operators.fourier import Fourier
+from pnp.operators.gradient import Gradient
+from pnp.operators.haar import Haar
+from pnp.operators.mask import Mask
+from pnp.operators.radon import Radon
+
+__all__ = ["Blur", "Fourier", "Gradient", "Haar", "Identity", "Linear", "Mask", "Operator", "Radon", "as_operator"]

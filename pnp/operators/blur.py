@@ -1,0 +1,86 @@
+"""Convolution with a known kernel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pnp._tensors import as_tensor, constant, has_values
+from pnp.errors import InputError
+from pnp.operators.base import Identity, Operator, cached_like
+from pnp.operators.inverse import fft, filtered
+from pnp.operators.mask import Window
+
+
+def fast_size(size: int) -> int:
+    """The next multiple of 8 that has no prime factor above 7; FFTs and networks both like these."""
+    size = -(-size // 8) * 8
+    while 210**12 % size:
+        size += 8
+    return size
+
+
+class Blur(Operator):
+    """True convolution of a 2-D or 3-D scene of `shape`, with the kernel's centre at index `size // 2`.
+
+    "periodic" wraps around. "open" assumes nothing beyond the scene, so it gives only the pixels that the scene
+    determines: `shape - kernel.shape + 1` of them, or the first `frame` of those.
+    """
+
+    _trusted = True
+
+    def __init__(
+        self, kernel: Any, shape: Sequence[int], boundary: str = "periodic", frame: Sequence[int] | None = None
+    ) -> None:
+        self.kernel, self.shape = as_tensor(kernel), tuple(shape)
+        if self.kernel.ndim != len(self.shape) or self.kernel.is_complex() or not self.kernel.numel():
+            raise InputError(
+                f"The kernel must be real, with one axis for each of {self.shape}; it is {tuple(self.kernel.shape)}."
+            )
+        if has_values(self.kernel) and not (self.kernel.isfinite().all() and self.kernel.any()):
+            raise InputError("The kernel is all zero, or holds NaN or infinity; give the blur's point spread function.")
+        if boundary not in ("periodic", "open"):
+            raise InputError(f"The boundary must be 'periodic' or 'open', not {boundary!r}.")
+        self._learnable, self._circulant = self.kernel.requires_grad, boundary == "periodic"
+        self._window: Operator = Identity(self.shape)
+        if boundary == "open":
+            valid = [n - k + 1 for n, k in zip(self.shape, self.kernel.shape, strict=True)]
+            if not all(1 <= n <= most for n, most in zip(frame or valid, valid, strict=True)):
+                raise InputError(f"A scene of {self.shape} is too small for a kernel of {tuple(self.kernel.shape)}.")
+            self._window = Window(self.shape, frame or valid, [(k - 1) // 2 for k in self.kernel.shape])
+        self.out_shape = self._window.out_shape
+
+    @cached_like
+    def _transfer(self, like: Tensor) -> Tensor:
+        spread = constant(self.kernel, like)
+        for axis, (k, n) in enumerate(zip(self.kernel.shape, self.shape, strict=True)):
+            wrapped = spread.new_zeros(spread.shape[:axis] + (n,) + spread.shape[axis + 1 :])
+            spread = wrapped.index_add(axis, (torch.arange(k, device=like.device) - k // 2) % n, spread)
+        return fft(spread.to(like.dtype), len(self.shape))
+
+    @cached_like
+    def _spectrum(self, like: Tensor) -> Tensor:
+        transfer = self._transfer(like)
+        return transfer.real**2 + transfer.imag**2
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._window._forward(filtered(x, self._transfer(x), len(self.shape)))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return filtered(self._window._adjoint(y), self._transfer(y).conj(), len(self.shape))
+
+    def _normal(self, x: Tensor) -> Tensor:
+        return filtered(x, self._spectrum(x), len(self.shape)) if self._circulant else super()._normal(x)
+
+    def norm(self, like: Tensor | None = None) -> float:
+        if self._circulant and self._norm is None and has_values(self.kernel):
+            self._norm = float(self._spectrum(torch.zeros((), dtype=torch.float64)).detach().max()) ** 0.5
+        return super().norm(like)
+
+    def _factors(self) -> tuple[Operator, Operator]:
+        return self._window, self if self._circulant else Blur(self.kernel, self.shape)
+
+    def _initial(self, y: Tensor) -> Tensor:
+        kernel = constant(self.kernel, y)
+        return self._window._initial(y) * (kernel.sum() / kernel.abs().sum() ** 2)
