@@ -1,0 +1,1 @@
+"""Denoising architectures, and their recognition from a checkpoint."""
