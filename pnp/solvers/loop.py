@@ -1,0 +1,103 @@
+"""The one loop that all solvers share: stopping, history, callbacks and the check for divergence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from pnp._tensors import has_values, norm, per_item, ratio
+from pnp.errors import InputError, SolverError
+
+_CHECK_EVERY = 5  # a stopping test waits for the device
+_BLOWN_UP = 1e8  # growth of ‖x‖, past the first test, that counts as divergence
+
+
+@dataclass
+class Result:
+    """`image` is the reconstruction, and `x` the variable solved for; they differ only under a synthesis prior.
+
+    `history` maps "iteration", "residual" and, if asked for, "objective" to lists with one entry for each stopping
+    test. `calls` counts products with A or Aᴴ, and whole solves. `settings` holds what was chosen automatically.
+    """
+
+    image: Any
+    x: Any
+    converged: bool
+    iterations: int
+    history: dict[str, list] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    calls: int = 0
+
+
+class Progress(NamedTuple):
+    """What a callback is given after each iteration. It ends the run by returning True."""
+
+    iteration: int
+    max_iter: int
+    x: Tensor
+
+
+class HasX(Protocol):
+    @property
+    def x(self) -> Tensor: ...
+
+
+State = TypeVar("State", bound=HasX)
+
+
+def change(before: HasX, after: HasX, batch: int) -> Tensor:
+    """The relative change in x."""
+    return ratio(norm(after.x - before.x, batch), torch.maximum(norm(after.x, batch), norm(before.x, batch)))
+
+
+def iterate(
+    step: Callable[[State], State],
+    state: State,
+    *,
+    max_iter: int,
+    tol: float,
+    batch: int = 0,
+    residual: Callable[[State, State, int], Tensor] = change,
+    adapt: Callable[[State, int], State] | None = None,
+    objective: Callable[[Tensor], Tensor] | None = None,
+    callback: Callable[[Progress], bool | None] | None = None,
+    diagnose: Callable[[], str | None] | None = None,
+) -> tuple[Result, State]:
+    """Apply `step` until `residual(before, after, batch)` is below `tol`, and give the result and the last state.
+
+    `adapt(state, steps done)` runs before each step. Each item of a batch keeps the x at which it met the test,
+    so a batch equals its single runs. `diagnose` may name the cause of a divergence.
+    """
+    if max_iter < 1 or not tol >= 0:
+        raise InputError(f"A run needs one iteration or more and a tolerance of 0 or more, not {max_iter} and {tol}.")
+    x, done = state.x, torch.zeros(state.x.shape[:batch], dtype=torch.bool, device=state.x.device)
+    history: dict[str, list] = {"iteration": [], "residual": []} | ({"objective": []} if objective else {})
+    converged, ceiling = False, float("inf")
+    for iteration in range(1, max_iter + 1):
+        before = adapt(state, iteration - 1) if adapt else state
+        state = step(before)
+        stop = bool(callback and callback(Progress(iteration, max_iter, state.x)))
+        test = stop or iteration % _CHECK_EVERY == 0 or iteration == max_iter
+        if not (test or objective):
+            continue
+        x = torch.where(per_item(done, x), x, state.x) if batch else state.x  # type: ignore[arg-type]
+        with torch.no_grad():
+            errors = residual(before, state, batch)
+            if not has_values(x):
+                continue
+            size = float(norm(x, 0))
+            if not size < ceiling:
+                cause = (diagnose and diagnose()) or "a step or penalty is off, or the prior amplifies its input"
+                raise SolverError(f"The run diverged by iteration {iteration}: {cause}.")
+            ceiling = min(ceiling, _BLOWN_UP * size or ceiling)
+            history["iteration"].append(iteration)
+            history["residual"].append(float(errors.max()))
+            if objective:
+                history["objective"].append(float(objective(x).sum()))
+        if test:
+            done = done.logical_or(errors < tol)
+            if converged := stop or bool(done.all()):
+                break
+    return Result(x, x, converged, iteration, history), state

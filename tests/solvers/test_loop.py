@@ -1,0 +1,85 @@
+import pytest
+import torch
+
+from pnp import solvers
+from pnp.errors import InputError, SolverError
+from pnp.operators import Blur
+from pnp.priors import TV, Wavelet, load_denoiser
+from tests.support import MEASUREMENTS, blocks, build, kernel, psnr, random
+
+SOLVERS = [name for name in solvers.__all__ if name != "Result"]
+SHAPE = (12, 10)
+
+
+def run(name, A, y, prior, **options):
+    return getattr(solvers, name)(A, y, prior, 0.3 if name in ("csalsa", "nesta") else 0.01, **options)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("operator", ["blur", "blur-open", "coils", "radon"])
+@pytest.mark.parametrize("prior", [TV(), Wavelet(1, synthesis=True)], ids=["tv", "synthesis"])
+def test_a_batch_equals_its_single_runs(solver, operator, prior):
+    A, dtype = build(operator, SHAPE)
+    x = torch.stack([blocks(2, *SHAPE), 5 * random(2, *SHAPE), torch.zeros(2, *SHAPE)]).to(dtype)
+    together = run(solver, A, A(x), prior, max_iter=25, tol=3e-3).image
+    for item, image in zip(A(x), together, strict=True):
+        torch.testing.assert_close(run(solver, A, item, prior, max_iter=25, tol=3e-3).image, image, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("operator", MEASUREMENTS)
+def test_the_network_works_in_every_solver_with_every_operator(solver, operator):
+    A, dtype = build(operator, (16, 16))
+    x = blocks(16, 16).to(torch.complex64 if dtype.is_complex else torch.float32)
+    clean = A(x)
+    noise = 0.05 * random(*clean.shape, dtype=clean.dtype) * (clean != 0)
+    level = float(noise.norm()) if solver in ("csalsa", "nesta") else 0.0025
+    result = getattr(solvers, solver)(A, clean + noise, load_denoiser(), level, max_iter=15)
+    assert result.image.dtype == x.dtype
+    assert psnr(result.image, x) > psnr(A._initial(clean + noise), x)
+
+
+@pytest.mark.parametrize("solver", ["admm", "salsa", "lalm", "fista", "pdhg"])
+def test_unrolled_solvers_are_differentiable(solver):
+    A = Blur(kernel(3, 3), (5, 6))
+    fixed = {} if solver == "fista" else {"rho": 0.5}
+
+    def restore(y, weight):
+        return getattr(solvers, solver)(A, y, TV(), weight, max_iter=4, **fixed).image
+
+    inputs = random(5, 6).requires_grad_(), torch.tensor(0.05, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(restore, inputs, fast_mode=True)
+
+
+def test_a_schedule_sets_the_denoisers_strength():
+    seen, A = [], Blur(kernel(3, 3), SHAPE)
+    for solver in (solvers.admm, solvers.hqs):
+        solver(A, blocks(*SHAPE), lambda x, sigma: seen.append(sigma) or x, 1e-3, sigmas=[0.2, 0.1, 0.05])
+    assert seen == pytest.approx([0.2, 0.1, 0.05] * 2)
+
+
+def test_history_callback_and_calls():
+    A, y, products = Blur(kernel(3, 3), SHAPE), blocks(*SHAPE), []
+    pair = (lambda x: products.append(1) or A(x), lambda y: products.append(1) or A.adjoint(y))
+    short, long = (solvers.fista(pair, y, TV(), 0.01, max_iter=n, tol=0) for n in (3, 8))
+    assert long.calls - short.calls == 10 and not long.converged
+    result = solvers.admm(A, y, TV(), 0.01, objective=True, callback=lambda progress: progress.iteration == 7)
+    assert result.history["iteration"] == list(range(1, 8))
+    expected = ((A(result.x) - y) ** 2).sum() / 2 + 0.01 * TV().value(result.x)
+    assert result.history["objective"][-1] == pytest.approx(float(expected))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_failures_name_their_cause(solver):
+    A, y = Blur(kernel(3, 3), SHAPE), blocks(*SHAPE)
+    with pytest.raises(SolverError, match="denoiser returned NaN"):
+        run(solver, A, y, lambda x, sigma: x * torch.nan)
+    with pytest.raises(SolverError, match="adjoint is wrong"):
+        run(solver, (A, A), y, TV())
+    with pytest.raises(InputError, match="NaN"):
+        run(solver, A, y * torch.nan, TV())
+
+
+def test_divergence_is_caught():
+    with pytest.raises(SolverError, match="diverged"):
+        solvers.fista(Blur(kernel(3, 3), SHAPE), blocks(*SHAPE), lambda x, sigma: 5 * x, 0.01)

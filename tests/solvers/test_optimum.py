@@ -1,0 +1,125 @@
+"""Every solver, operator and convex prior against CVXPY."""
+
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+
+from pnp import solvers
+from pnp.fidelity import L1, Poisson
+from pnp.operators import Haar
+from pnp.priors import TV, Box, SoftThreshold, Wavelet
+from tests.support import MEASUREMENTS, blocks, build, dense, flat, random
+
+SHAPE, WEIGHT = (6, 7), 0.03
+SIZE = SHAPE[0] * SHAPE[1]
+PRIORS = {
+    "tv": TV(),
+    "tv-open": TV(periodic=False),
+    "tv-anisotropic": TV(isotropic=False),
+    "soft": SoftThreshold(),
+    "analysis": Wavelet(1),
+    "synthesis": Wavelet(1, synthesis=True),
+    "callable": lambda x, sigma: x - x.clamp(-(sigma**2), sigma**2),
+}
+PENALISED = [name for name in solvers.__all__ if name not in ("Result", "csalsa", "nesta")]
+FRAME = dense(Haar(SHAPE, 1), SHAPE)
+
+
+def penalty(name, parts):
+    """The prior of an image given as its real part, or its real and imaginary parts."""
+    if name.startswith("tv"):
+        steps = [np.roll(np.eye(n), 1, 1) - np.eye(n) for n in SHAPE]
+        for step in steps:
+            step[-1] *= name != "tv-open"
+        maps = [np.kron(steps[0], np.eye(SHAPE[1])), np.kron(np.eye(SHAPE[0]), steps[1])]
+        groups = [[m] for m in maps] if name == "tv-anisotropic" else [maps]
+    else:
+        groups = [[FRAME if name == "analysis" else np.eye(parts[0].size)]]
+    return sum(cp.sum(cp.norm(cp.vstack([m @ part for m in group for part in parts]), axis=0)) for group in groups)
+
+
+@cache
+def model(operator, prior):
+    A, dtype = build(operator, SHAPE)
+    clean = A(blocks(*SHAPE).to(dtype))
+    y = clean + 0.05 * random(*clean.shape, dtype=clean.dtype) * (clean != 0)
+    count = 1 + dtype.is_complex
+    synthesis = np.kron(FRAME.T if prior == "synthesis" else np.eye(SIZE), np.eye(count))
+    x = cp.Variable(synthesis.shape[1])
+    predicted = dense(A, SHAPE, dtype) @ synthesis @ x
+    return A, y, x, predicted, penalty(prior, [x[k::count] for k in range(count)])
+
+
+def assert_optimal(objective, x, result, constraints=()):
+    best = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
+    x.value = flat(result.x)
+    assert objective.value == pytest.approx(best, rel=1e-4)
+
+
+CASES = [(operator, "tv") for operator in MEASUREMENTS] + [("blur", prior) for prior in PRIORS if prior != "tv"]
+CASES += [("fourier", "analysis"), ("mask", "synthesis"), ("blur-open", "synthesis")]
+
+
+@pytest.mark.parametrize("solver", PENALISED)
+@pytest.mark.parametrize(("operator", "prior"), CASES)
+def test_penalised_solvers_reach_the_optimum(solver, operator, prior):
+    A, y, x, predicted, cost = model(operator, prior)
+    if (solver, prior) == ("hqs", "callable"):
+        pytest.skip("HQS uses momentum only with a prior that it knows to be convex")
+    objective = cp.sum_squares(predicted - flat(y)) / 2 + WEIGHT * cost
+    best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+
+    def reached(progress):
+        if progress.iteration % 50 == 0:
+            x.value = flat(progress.x)
+            return objective.value < best * (1 + 1e-4)
+        return False
+
+    limit = 3000 if solver == "hqs" else 20000
+    x.value = flat(getattr(solvers, solver)(A, y, PRIORS[prior], WEIGHT, max_iter=limit, tol=0, callback=reached).x)
+    assert objective.value == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.parametrize(("operator", "prior"), CASES)
+def test_csalsa_reaches_the_constrained_optimum(operator, prior):
+    A, y, x, predicted, cost = model(operator, prior)
+    epsilon = 0.06 * int((y != 0).sum()) ** 0.5
+    result = solvers.csalsa(A, y, PRIORS[prior], epsilon, max_iter=20000, tol=1e-6)
+    assert_optimal(cost, x, result, [cp.norm(predicted - flat(y)) <= epsilon])
+    assert torch.linalg.vector_norm(A(result.image) - y) <= epsilon * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("solver", ["salsa", "pdhg", "ncs"])
+@pytest.mark.parametrize("fidelity", [L1(), Poisson()], ids=["l1", "poisson"])
+def test_other_data_terms_reach_the_optimum(solver, fidelity):
+    A, y, x, predicted, cost = model("blur-open", "tv")
+    misfit = cp.norm1(predicted - flat(y)) if isinstance(fidelity, L1) else cp.sum(cp.kl_div(flat(y), predicted))
+    result = getattr(solvers, solver)(A, y, TV(), 0.1, fidelity=fidelity, max_iter=20000, tol=1e-7)
+    assert_optimal(misfit + 0.1 * cost, x, result)
+
+
+@pytest.mark.parametrize("solver", ["admm", "salsa", "lalm", "pdhg", "ncs"])
+def test_several_priors_at_once(solver):
+    A, y, x, predicted, cost = model("blur", "tv")
+    priors, weights = [TV(), SoftThreshold(), Box(0.3, 0.7)], [WEIGHT, 0.01, 1]
+    result = getattr(solvers, solver)(A, y, priors, weights, max_iter=20000, tol=1e-8)
+    objective = cp.sum_squares(predicted - flat(y)) / 2 + WEIGHT * cost + 0.01 * cp.norm1(x)
+    assert_optimal(objective, x, result, [x >= 0.3, x <= 0.7])
+
+
+@pytest.mark.parametrize("prior", [name for name in PRIORS if name != "callable"])
+def test_a_convex_prior_called_as_a_denoiser_is_its_prox(prior):
+    _, y, x, predicted, cost = model("identity", prior)
+    cp.Problem(cp.Minimize(cp.sum_squares(predicted - flat(y)) / 2 + 0.2**2 * cost)).solve(cp.CLARABEL)
+    np.testing.assert_allclose(flat(PRIORS[prior](y, 0.2)), predicted.value, atol=5e-4)
+
+
+def test_colour_tv_couples_the_channels():
+    y, x = blocks(3, *SHAPE) + 0.1 * random(3, *SHAPE), cp.Variable(3 * SIZE)
+    cost = penalty("tv", [x[k * SIZE : (k + 1) * SIZE] for k in range(3)])
+    result = solvers.admm(build("identity", SHAPE)[0], y, TV(), 0.1, tol=1e-7)
+    assert_optimal(cp.sum_squares(x - flat(y)) / 2 + 0.1 * cost, x, result)
+    assert float(TV().value(result.x)) == pytest.approx(cost.value)

@@ -1,0 +1,56 @@
+"""The CUDA path: traced with fake tensors everywhere, and compared with the CPU where there is a GPU."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from pnp import solvers
+from pnp.priors import TV, Wavelet, load_denoiser
+from tests.support import MEASUREMENTS, OPERATORS, blocks, build
+
+SOLVERS = [name for name in solvers.__all__ if name != "Result"]
+PRIORS = {"tv": TV, "open-tv": lambda: TV(periodic=False), "synthesis": lambda: Wavelet(1, True), "cnn": load_denoiser}
+SHAPE = (8, 10)
+
+
+def single(dtype):
+    return torch.complex64 if dtype.is_complex else torch.float32
+
+
+def test_fake_tensors_do_catch_a_mix():
+    with FakeTensorMode(), pytest.raises(RuntimeError, match="device"):
+        torch.ones(2, device="cuda") + torch.ones(2)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_operators_stay_on_the_device(name):
+    A, dtype = build(name, SHAPE)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.ones(2, 1, *A.shape, dtype=single(dtype), device="cuda")
+        for result in (A.adjoint(A(x)), A._initial(A(x)), A._inverse([], x, 2)(x, x)):
+            assert (result.device, result.shape, result.dtype) == (x.device, x.shape, x.dtype)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("operator", "prior"), [("blur-open", "cnn"), ("coils", "open-tv"), ("radon", "tv"), ("mask", "synthesis")]
+)
+def test_solver_steps_stay_on_the_device_and_never_read_it(solver, operator, prior):
+    (A, dtype), prior = build(operator, SHAPE), PRIORS[prior]()
+    prior(torch.ones(SHAPE), 0.1)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        y = A(torch.ones(2, 1, *SHAPE, dtype=single(dtype), device="cuda"))
+        image = getattr(solvers, solver)(A, y, prior, 0.1, max_iter=4 if solver == "salsa" else 1).image
+    assert (image.device, image.shape) == (y.device, (2, 1, *SHAPE))
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("operator", MEASUREMENTS)
+@pytest.mark.parametrize("prior", PRIORS)
+def test_the_gpu_agrees_with_the_cpu(operator, prior):
+    A, dtype = build(operator, SHAPE)
+    y = A(blocks(*SHAPE).to(dtype))
+    for name in SOLVERS:
+        cpu, gpu = (getattr(solvers, name)(A, data, PRIORS[prior](), 0.01, max_iter=10) for data in (y, y.cuda()))
+        torch.testing.assert_close(gpu.image.cpu(), cpu.image, atol=1e-5, rtol=0)
