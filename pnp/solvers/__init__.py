@@ -6,7 +6,9 @@ from pnp.solvers.fista import fista
 from pnp.solvers.hqs import hqs
 from pnp.solvers.lalm import lalm
 from pnp.solvers.loop import Result
+from pnp.solvers.nesta import nesta
 from pnp.solvers.pdhg import ncs, pdhg
 from pnp.solvers.salsa import salsa
+from pnp.solvers.twist import twist
 
-__all__ = ["Result", "admm", "csalsa", "fista", "hqs", "lalm", "ncs", "pdhg", "salsa"]
+__all__ = ["Result", "admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "salsa", "twist"]

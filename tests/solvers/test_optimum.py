@@ -92,6 +92,16 @@ def test_csalsa_reaches_the_constrained_optimum(operator, prior):
     assert torch.linalg.vector_norm(A(result.image) - y) <= epsilon * (1 + 1e-4)
 
 
+@pytest.mark.parametrize(("operator", "prior"), CASES)
+def test_nesta_reaches_the_constrained_optimum(operator, prior):
+    A, y, x, predicted, cost = model(operator, prior)
+    epsilon = 0.06 * int((y != 0).sum()) ** 0.5
+    smoothing = {"mu": 1e-4} if prior == "callable" else {}  # a denoiser's μ is its strength, and stays large
+    result = solvers.nesta(A, y, PRIORS[prior], epsilon, max_iter=5000, tol=1e-7, **smoothing)
+    assert_optimal(cost, x, result, [cp.norm(predicted - flat(y)) <= epsilon])
+    assert torch.linalg.vector_norm(A(result.image) - y) <= epsilon * (1 + 1e-4)
+
+
 @pytest.mark.parametrize("solver", ["salsa", "pdhg", "ncs"])
 @pytest.mark.parametrize("fidelity", [L1(), Poisson()], ids=["l1", "poisson"])
 def test_other_data_terms_reach_the_optimum(solver, fidelity):
