@@ -1,18 +1,22 @@
 """C-SALSA: SALSA with the data as a constraint (Afonso, Bioucas-Dias and Figueiredo 2011)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from pnp._tensors import Scalar, norm, ratio
-from pnp.errors import InputError
-from pnp.fidelity import Ball
+from pnp._tensors import Scalar, dot, has_values, per_item, ratio
+from pnp.operators import Identity
+from pnp.solvers.bands import BandMetric, band_penalties
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.projection import ExactProjection, ball, has_closed_form, infeasibility
 from pnp.solvers.salsa import salsa_step
-from pnp.solvers.splitting import Splitting, State, residual
+from pnp.solvers.splitting import Splitting, State, pulled, residual
+from pnp.solvers.terms import Term
+
+Step = Callable[[State], State]
 
 
 def csalsa(
@@ -30,15 +34,68 @@ def csalsa(
 
     The steps are those of `salsa`, with the projection onto that ball as the data's prox. A denoiser runs at
     σ = √(1/ρ₂). The run counts as converged only when the constraint holds to a relative 10·tol.
+
+    With a convex prior, automatic penalties and a circulant AᴴA, the constraint moves into the solve instead:
+
+        x = argmin ‖Tx − z + u‖ subject to ‖Ax − y‖ ≤ epsilon
+
+    with z and u as in `admm`. Every iterate is then feasible, and `tol` estimates the objective's relative error.
     """
-    if not isinstance(epsilon, Tensor) and not epsilon >= 0:
-        raise InputError(f"epsilon must be 0 or more, not {epsilon}.")
-    problem = Problem(A, y, prior, 1.0, options, Ball(epsilon))
+    problem = Problem(A, y, prior, 1.0, options, ball(epsilon))
+    if problem.convex and rho is None and not sigmas:
+        if isinstance(problem.synthesis, Identity):
+            if has_closed_form(problem, [term.transform for term in problem.priors]):
+                return _run_feasibly(*_image_step(problem, epsilon, relaxation), epsilon)
+        elif problem.counted._circulant and len(problem.counted.shape) == 2:
+            return _run_feasibly(*_frame_step(problem, epsilon, relaxation), epsilon)
     split = Splitting(problem, [problem.data_term(factored=True), *problem.priors], rho, relaxation, sigmas)
-    scale = epsilon + 1e-3 * norm(problem.y, problem.batch)
 
     def test(before: State, after: State, batch: int) -> Tensor:
-        excess = norm(problem.A(after.x) - problem.y, batch) - epsilon
-        return torch.maximum(residual(before, after, batch), ratio(excess, 10 * scale))
+        return torch.maximum(residual(before, after, batch), infeasibility(problem, after.x, epsilon))
 
     return split.run(salsa_step(split), test)
+
+
+def _image_step(problem: Problem, epsilon: Scalar, relaxation: float | None) -> tuple[Splitting, Step]:
+    split = Splitting(problem, problem.priors, None, relaxation)
+    project = ExactProjection(problem, epsilon, [term.transform for term in problem.priors])
+
+    def step(state: State) -> State:
+        return split.advance(project(pulled(None, state.blocks), [block.rho for block in state.blocks]), state)
+
+    return split, step
+
+
+def _frame_step(problem: Problem, epsilon: Scalar, relaxation: float | None) -> tuple[Splitting, Step]:
+    W, (prior,), rho = problem.synthesis, problem.priors, band_penalties(problem.x0)
+    # A norm's prox scales with its threshold, which lets each band have its own.
+    term = Term(prior.transform, lambda v, step: step * prior.prox(v / step, 1.0), prior.value)
+    split, metric = Splitting(problem, [term], rho, relaxation), BandMetric(W, rho, problem.x0)
+    project = ExactProjection(problem, epsilon, [metric])
+
+    def step(state: State) -> State:
+        target = state.blocks[0].pull
+        pull = metric._normal(W(target))
+        force = metric._normal(project(pull, [1.0])) - pull
+        return split.advance(target.addcdiv(W.adjoint(force), rho), state)
+
+    return split, step
+
+
+def _run_feasibly(split: Splitting, step: Step, epsilon: Scalar) -> Result:
+    problem = split.problem
+    floor = 1e-3 * problem.prior_value(problem.x0).detach()  # the optimum may be 0
+
+    def test(before: State, after: State, batch: int) -> Tensor:
+        # How far h(Tx) lies above its tangent at z: the part of the duality gap that is known.
+        gap, size = torch.zeros_like(floor), floor
+        for term, block in zip(split.terms, after.blocks, strict=True):
+            image = term.transform(after.x)
+            value, slope = term.value(image), block.u * per_item(block.rho, block.u)
+            gap, size = gap + (value - term.value(block.z) - dot(slope, image - block.z, batch)).abs(), size + value
+        error = torch.maximum(ratio(gap, size), residual(before, after, batch) / 10)
+        if has_values(error) and (error < problem.options.get("tol", 1e-5)).any():  # ε may be out of reach
+            return torch.maximum(error, infeasibility(problem, after.x, epsilon))
+        return error
+
+    return split.run(step, test)

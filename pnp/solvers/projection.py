@@ -39,7 +39,7 @@ def _all_diagonal(problem: Problem, transforms: Sequence[Operator]) -> bool:
 
 
 class ExactProjection:
-    """(pull, ρ) -> argmin ½·Σ ρ‖Tx‖² − ⟨pull, x⟩ subject to ‖Ax − y‖ ≤ ε, where that `has_closed_form`.
+    """(pull, ρ) -> the image argmin ½·Σ ρ‖Tx‖² − ⟨pull, x⟩ subject to ‖Ax − y‖ ≤ ε, where that `has_closed_form`.
 
         x = (λAᴴA + Σ ρTᴴT)⁻¹ (λAᴴy + pull)
 
@@ -47,10 +47,9 @@ class ExactProjection:
     """
 
     def __init__(self, problem: Problem, epsilon: Scalar, transforms: Sequence[Operator]) -> None:
-        self.A, self.W, self.batch, self.epsilon = problem.counted, problem.synthesis, problem.batch, epsilon
-        self.transforms = transforms if isinstance(self.W, Identity) else [Identity(self.A.shape)]
+        self.A, self.batch, self.epsilon, self.transforms = problem.counted, problem.batch, epsilon, transforms
         # Working with the offset from the first image keeps the misfit from cancelling in single precision.
-        self.origin = x = self.W(problem.x0)
+        self.origin = x = problem.synthesis(problem.x0)
         misfit = problem.y - self.A(x)
         self.back, self.misfit = self.A.adjoint(misfit), dot(misfit, misfit, self.batch)
         self.normals = [T._normal(x) for T in self.transforms]
@@ -65,17 +64,10 @@ class ExactProjection:
             self.shares = self.shares * (1 + (2 * torch.arange(n // 2 + 1, device=x.device) % n != 0))
         self.multiplier: Tensor | None = None
 
-    def __call__(self, pull: Tensor, rhos: Sequence[Scalar]) -> Tensor:
-        if isinstance(self.W, Identity):
-            return self._image(pull, rhos)
-        seen = self.W(pull)  # W Wᴴ = I, so only this part of the coefficients has to move
-        rho = per_item(rhos[0], seen)
-        return pull / per_item(rhos[0], pull) + self.W.adjoint(self._image(seen, rhos) - seen / rho)
-
     def _eigen(self, x: Tensor) -> Tensor:
         return x if self.diagonal else fft(x, len(self.A.shape))
 
-    def _image(self, pull: Tensor, rhos: Sequence[Scalar]) -> Tensor:
+    def __call__(self, pull: Tensor, rhos: Sequence[Scalar]) -> Tensor:
         for rho, normal in zip(rhos, self.normals, strict=True):
             pull = pull - per_item(rho, pull) * normal
         self.multiplier = multiplier = self._search(self._eigen(pull), rhos)
@@ -85,10 +77,11 @@ class ExactProjection:
 
     def _search(self, pull: Tensor, rhos: Sequence[Scalar]) -> Tensor:
         """Newton's method on 1/‖Ax − y‖, which is concave in λ (Moré and Sorensen 1983). Spectra are scaled to 1."""
-        pairs, s = list(zip(rhos, self.spectra, strict=True)), self.spectrum
-        size = sum((rho * part.amax() for rho, part in pairs), torch.zeros_like(self.misfit)).clamp_min(1e-30)
-        t = sum((per_item(rho / size, pull) * part for rho, part in pairs), torch.zeros_like(s))
-        t = torch.where(s + t > 1e-12, t, 1)
+        pairs, s = zip(rhos, self.spectra, strict=True), self.spectrum
+        t = sum((per_item(rho, pull) * part for rho, part in pairs), s.new_zeros(pull.shape))
+        size = t.flatten(self.batch).amax(-1).clamp_min(1e-30)
+        t = t / per_item(size, t)
+        t = torch.where(s + t > 1e-12, t, 1)  # what neither term sees has no part in the misfit
         b, pull, least = self.back_hat / self.peak, pull / per_item(size, pull), torch.finfo(s.dtype).eps ** 0.75
         start = torch.ones_like(size) if self.multiplier is None else self.multiplier * self.peak / size
         value = start = start.clamp(least, 1 / least)
@@ -111,10 +104,15 @@ def nearest_fit(problem: Problem, epsilon: Scalar, steps: int) -> Callable[[Tens
 
     Without a closed form it takes `steps` accelerated iterations on the dual, from where the last call left off.
     """
-    A, y, identity = problem.A, problem.y, [Identity(problem.A.shape)]
+    A, y, W, identity = problem.A, problem.y, problem.synthesis, [Identity(problem.counted.shape)]
     if has_closed_form(problem, identity):
         exact = ExactProjection(problem, epsilon, identity)
-        return lambda v, length: exact(v / per_item(length, v), [1 / length])
+
+        def project_exactly(v: Tensor, length: Tensor) -> Tensor:
+            image = W(v)  # W Wᴴ = I, so only this part of a frame's coefficients has to move
+            return v + W.adjoint(exact(image / per_item(length, image), [1 / length]) - image)
+
+        return project_exactly
     lipschitz, force = A.norm(problem.x0) ** 2 or 1, torch.zeros_like(y)
 
     def project(v: Tensor, length: Tensor) -> Tensor:
