@@ -12,7 +12,7 @@ from pnp.solvers.problem import Options, Priors, Problem
 from pnp.solvers.projection import ball, infeasibility, nearest_fit
 
 _DENOISER_SIGMAS = 0.15, 0.04  # first and last, for images on [0, 1]
-_SHORTEST_STAGE = 5
+_SHORTEST_STAGE, _LOOSEST = 5, 300.0
 
 
 class State(NamedTuple):
@@ -66,7 +66,8 @@ def nesta(
 
         mean = torch.where(k > 0, state.mean, value)
         unrest = torch.where(k >= _SHORTEST_STAGE, ratio((value - mean).abs(), mean), 1)
-        settled = torch.maximum(unrest, state.unrest) < tol * (smoothing / last).sqrt()
+        # The early stages cover the distance, so they may not be much looser than the last.
+        settled = torch.maximum(unrest, state.unrest) < tol * _LOOSEST ** (1 - progress)
         restart = (state.stage < stages).logical_and(settled.logical_or(k + 1 >= problem.max_iter / (stages + 1)))
         ahead, anchor = (torch.where(per_item(restart, x), x, each) for each in (ahead, anchor))  # type: ignore[arg-type]
         k = torch.where(restart, 0, k + 1)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
 
 from pnp import solvers
 from pnp.errors import InputError, SolverError
@@ -83,3 +84,19 @@ def test_failures_name_their_cause(solver):
 def test_divergence_is_caught():
     with pytest.raises(SolverError, match="diverged"):
         solvers.fista(Blur(kernel(3, 3), SHAPE), blocks(*SHAPE), lambda x, sigma: 5 * x, 0.01)
+
+
+@pytest.mark.parametrize("solver", ["csalsa", "nesta"])
+@pytest.mark.parametrize("prior", [TV(), Wavelet(1, synthesis=True, average=False)], ids=["tv", "synthesis"])
+def test_the_exact_projection_never_reads_the_device(solver, prior):
+    A = Blur(kernel(3, 3), SHAPE)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        y = torch.ones(2, 1, *SHAPE, device="cuda")
+        assert run(solver, A, y, prior, max_iter=2).image.device == y.device
+
+
+@pytest.mark.parametrize("prior", [TV(), Wavelet(1, synthesis=True)], ids=["tv", "synthesis"])
+def test_csalsa_scales_with_its_data(prior):
+    A, y = Blur(kernel(3, 3), SHAPE), (blocks(*SHAPE) + 0.1 * random(*SHAPE)).float()
+    small, large = (solvers.csalsa(A, s * y, prior, s * 1.5, max_iter=20).image / s for s in (1e-4, 1e5))
+    torch.testing.assert_close(small, large, atol=1e-3, rtol=0)

@@ -133,3 +133,35 @@ def test_colour_tv_couples_the_channels():
     result = solvers.admm(build("identity", SHAPE)[0], y, TV(), 0.1, tol=1e-7)
     assert_optimal(cp.sum_squares(x - flat(y)) / 2 + 0.1 * cost, x, result)
     assert float(TV().value(result.x)) == pytest.approx(cost.value)
+
+
+@pytest.mark.parametrize("prior", [TV(), Wavelet(1), Wavelet(1, synthesis=True)], ids=["tv", "analysis", "synthesis"])
+@pytest.mark.parametrize("operator", ["blur", "fourier", "fourier-real"])
+def test_csalsa_is_feasible_after_any_step_with_a_circulant(operator, prior):
+    A, y, *_ = model(operator, "tv")
+    epsilon = 0.06 * int((y != 0).sum()) ** 0.5
+    short, long = (solvers.csalsa(A, y, prior, epsilon, max_iter=n, tol=0) for n in (1, 12))
+    assert all(torch.linalg.vector_norm(A(run.image) - y) <= epsilon * (1 + 1e-4) for run in (short, long))
+    assert long.calls - short.calls == 11
+
+
+@pytest.mark.parametrize("solver", ["csalsa", "nesta"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_constraints_of_any_size(solver, dtype):
+    A, y, *_ = model("blur", "tv")
+    y, solve = y.to(dtype), getattr(solvers, solver)
+    exact, loose = (solve(A, y, TV(), epsilon, max_iter=200).image for epsilon in (0.0, 10 * float(y.norm())))
+    assert (A(exact) - y).norm() < 1e-3 * y.norm()
+    assert loose.std() < 1e-3 and (A(loose) - y).norm() <= 10 * y.norm()
+
+
+@pytest.mark.parametrize("solver", ["csalsa", "nesta"])
+def test_an_unreachable_constraint_is_not_reported_as_met(solver):
+    A, y, *_ = model("mask", "tv")
+    assert not getattr(solvers, solver)(A, y + 1, SoftThreshold(), 0.1, max_iter=60, tol=1e-3).converged
+
+
+def test_csalsa_with_several_priors():
+    A, y, x, predicted, cost = model("blur", "tv")
+    result = solvers.csalsa(A, y, [TV(), Box(0.3, 0.7)], 0.6, max_iter=20000, tol=1e-7)
+    assert_optimal(cost, x, result, [cp.norm(predicted - flat(y)) <= 0.6, x >= 0.3, x <= 0.7])
