@@ -176,7 +176,10 @@ class Product(Operator):
 
     def _factors(self) -> tuple[Operator, Operator]:
         selection, rest = self.outer._factors()
-        return selection, rest @ self.inner
+        if not isinstance(rest, Identity):
+            return selection, rest @ self.inner
+        inner_selection, rest = self.inner._factors()
+        return selection @ inner_selection, rest
 
     def _initial(self, y: Tensor) -> Tensor:
         return self.inner._initial(self.outer._initial(y))

@@ -1,5 +1,6 @@
 """Convolution with a known kernel."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -79,7 +80,10 @@ class Blur(Operator):
         return super().norm(like)
 
     def _factors(self) -> tuple[Operator, Operator]:
-        return self._window, self if self._circulant else Blur(self.kernel, self.shape)
+        periodic = copy.copy(self)  # shares the cached transfer function
+        periodic._window, periodic._circulant, periodic._norm = Identity(self.shape), True, None
+        periodic.out_shape = self.shape
+        return self._window, periodic
 
     def _initial(self, y: Tensor) -> Tensor:
         kernel = constant(self.kernel, y)

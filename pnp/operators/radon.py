@@ -55,6 +55,17 @@ class Radon(Operator):
 
     _initial = fbp
 
+    def _coarser(self, factor: int) -> "Radon":
+        """The same scan with pixels and bins `factor` times as wide."""
+        fine, coarse = self._geometry, Radon.__new__(Radon)
+        coarse.shape = tuple(-(-n // factor) for n in self.shape)
+        coarse.out_shape = (self.out_shape[0], fine.bins // factor)
+        center = (fine.center - (factor - 1) / 2) / factor
+        coarse._geometry = Geometry(
+            coarse.shape, fine.angles, coarse.out_shape[1], center, fine.pitch, fine.source / factor
+        )
+        return coarse
+
     @cached_property
     def _rays(self) -> list:
         return self._geometry.rays()

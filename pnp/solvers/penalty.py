@@ -14,7 +14,7 @@ from pnp.priors.norms import SoftThreshold
 from pnp.solvers.problem import Problem
 from pnp.solvers.terms import Block, DataTerm, PriorTerm, Term
 
-_CORRECT_AFTER = {3, 6, 10, 15, 20, 30, 45, 70, 100, 150, 250, 400, 700, 1000}
+CORRECT_AFTER = {3, 6, 10, 15, 20, 30, 45, 70, 100, 150, 250, 400, 700, 1000}
 _PRIOR_BALANCE, _DATA_BALANCE, _BOX_BALANCE = 1.3, 0.06, 0.1  # mean |u| over mean |z|
 _DENOISER_SIGMA = 0.04  # for images on [0, 1]
 
@@ -61,15 +61,9 @@ def _size(problem: Problem, z: Tensor) -> Tensor:
     return _mean(z, problem.batch) + 1e-3 * _mean(problem.x0, problem.batch)
 
 
-def rebalanced(problem: Problem, terms: Sequence[Term], blocks: Sequence[Block], done: int) -> list[Scalar | None]:
-    """New penalties, and None for those that stay."""
-    if done not in _CORRECT_AFTER:
-        return [None] * len(terms)
-    with torch.no_grad():
-        return [_corrected(problem, term, block) for term, block in zip(terms, blocks, strict=True)]
-
-
-def _corrected(problem: Problem, term: Term, block: Block) -> Scalar | None:
+@torch.no_grad()
+def corrected(problem: Problem, term: Term, block: Block) -> Scalar | None:
+    """A better penalty, or None to keep the present one."""
     if isinstance(term, PriorTerm) and not term.prior._convex:
         return None  # this penalty is the denoiser's strength, and part of the problem
     if isinstance(term, PriorTerm) and not isinstance(term.weight, Tensor) and term.weight == 0:
@@ -81,4 +75,4 @@ def _corrected(problem: Problem, term: Term, block: Block) -> Scalar | None:
     else:
         balance = _PRIOR_BALANCE if isinstance(term.prior, SoftThreshold) else _BOX_BALANCE
     factor = ratio(_mean(block.u, batch), balance * _size(problem, z), 1.0)
-    return block.rho * factor.clamp(1 / 4, 4)
+    return factor.clamp(1 / 4, 4) * block.rho

@@ -94,7 +94,7 @@ class Problem:
         return self.fidelity.value(self.A(x), self.y, self.batch) + self.prior_value(x)
 
     def proximal(self, steps: int) -> Callable[[Tensor, Scalar], Tensor]:
-        """(v, step) -> the prox of each prior in turn; for ‖Tx‖, by `steps` dual iterations from the last call's end."""
+        """(v, step) -> the prox of each prior in turn; for ‖Tx‖, by `steps` warm-started dual iterations."""
         duals = {term: torch.zeros_like(term.transform(self.x0)) for term in self.priors}
 
         def prox(v: Tensor, step: Scalar) -> Tensor:

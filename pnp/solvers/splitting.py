@@ -15,7 +15,7 @@ from pnp.errors import InputError
 from pnp.operators.base import Penalties
 from pnp.operators.inverse import Inverse
 from pnp.solvers.loop import Result, change
-from pnp.solvers.penalty import first_penalties, rebalanced
+from pnp.solvers.penalty import CORRECT_AFTER, corrected, first_penalties
 from pnp.solvers.problem import Problem
 from pnp.solvers.terms import Block, PriorTerm, Term
 
@@ -55,11 +55,11 @@ class Splitting:
         self,
         problem: Problem,
         terms: Sequence[Term],
-        rho: Scalar | Sequence[Scalar] | None,
+        rho: Scalar | Sequence[Scalar | None] | None,
         relaxation: float | None = None,
         sigmas: Sequence[float] | None = None,
     ) -> None:
-        self.problem, self.terms, self.rho, self.sigmas = problem, terms, rho, sigmas
+        self.problem, self.terms, self.sigmas = problem, terms, sigmas
         self.relaxation = (1.8 if problem.convex else 1.0) if relaxation is None else relaxation
         self.given = list(rho) if isinstance(rho, Sequence) else [rho] * len(terms)
         numbers = [value for value in (*self.given, *(sigmas or ())) if isinstance(value, int | float)]
@@ -84,7 +84,7 @@ class Splitting:
     def run(self, step: Callable[[State], State], test: Callable[[State, State, int], Tensor] = residual) -> Result:
         x = self.problem.x0
         copies = [term.transform(x) for term in self.terms]
-        rhos = first_penalties(self.problem, self.terms, copies, self._scheduled(0) if self.sigmas else self.given)
+        rhos = first_penalties(self.problem, self.terms, copies, self._fixed(0))
         state = State(x, [term.start(z, rho) for term, z, rho in zip(self.terms, copies, rhos, strict=True)])
 
         def scheduled_test(before: State, after: State, batch: int) -> Tensor:
@@ -94,27 +94,26 @@ class Splitting:
         result.settings |= {"rho": [block.rho for block in state.blocks], "relaxation": self.relaxation}
         return result
 
-    def _scheduled(self, done: int) -> list[Scalar | None]:
-        """The first prior denoises at this iteration's σ, and the constraints keep pace with it."""
-        assert self.sigmas
+    def _fixed(self, done: int) -> list[Scalar | None]:
+        """The penalties that are not automatic. Under a schedule, the other priors keep pace with the first."""
+        if not self.sigmas:
+            return self.given
         first, sigma = self.problem.priors[0], self.sigmas[min(done, len(self.sigmas) - 1)]
         rho = (first.weight + 1e-20) / sigma**2
         return [rho if isinstance(t, PriorTerm) else given for t, given in zip(self.terms, self.given, strict=True)]
 
     def _adapt(self, state: State, done: int) -> State:
         self._unfinished = done + 1 < len(self.sigmas or ())
-        if self.sigmas and done < len(self.sigmas):
-            rhos = self._scheduled(done)
-        elif self.rho is None and not self.sigmas:
-            rhos = rebalanced(self.problem, self.terms, state.blocks, done)
-        else:
-            return state
-        return State(state.x, list(map(with_penalty, self.terms, state.blocks, rhos)))
+        blocks = []
+        for term, block, rho in zip(self.terms, state.blocks, self._fixed(done), strict=True):
+            rho = corrected(self.problem, term, block) if rho is None and done in CORRECT_AFTER else rho
+            blocks.append(with_penalty(term, block, rho))
+        return State(state.x, blocks)
 
 
 def with_penalty(term: Term, block: Block, rho: Scalar | None) -> Block:
     """The multiplier ρ·u stays as it is."""
-    if rho is None:
+    if rho is None or rho is block.rho:
         return block
     u = block.u * per_item(block.rho / rho, block.u)
     return Block(block.z, u, term.transform.adjoint(block.z - u), rho)

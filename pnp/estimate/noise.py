@@ -1,0 +1,37 @@
+"""The level of white noise in an image."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+_MOST_PATCHES = 60_000
+
+
+def noise_level(planes: np.ndarray) -> float:
+    """From the covariance of patches (Chen, Zhu and Heng 2015): its smallest eigenvalues hold nothing but noise."""
+    side = min(7, *(max(1, size // 3) for size in planes.shape[1:]))
+    if side < 2:
+        return 0.0
+    windows = sliding_window_view(planes, (side, side), (1, 2))
+    count = int(np.prod(windows.shape[:3]))
+    chosen = (
+        np.arange(count) if count <= _MOST_PATCHES else np.random.default_rng(0).integers(count, size=_MOST_PATCHES)
+    )
+    patches = windows[np.unravel_index(chosen, windows.shape[:3])].reshape(len(chosen), -1)
+    patches = patches - patches.mean(1, keepdims=True)
+    energy = np.einsum("ij,ij->i", patches, patches)
+    varied = energy > 1e-12  # padding and burnt-out areas say nothing about the noise
+    patches, energy = patches[varied], energy[varied]
+    if len(patches) < 4 * side**2:
+        return 0.0
+    variance = _smallest_variance(patches)
+    # Texture leaks into every eigenvalue, so ask again, of the patches that hold little more than noise.
+    quiet = energy < max(2 * side**2 * variance, np.quantile(energy, 0.3))
+    return float(np.sqrt(_smallest_variance(patches[quiet]) if quiet.sum() > 50 * side**2 else variance))
+
+
+def _smallest_variance(patches: np.ndarray) -> float:
+    """Drop the largest eigenvalues until the rest are spread evenly about their mean, as those of noise are."""
+    eigenvalues = np.linalg.eigvalsh((patches.T @ patches).astype(float) / len(patches))[1:].clip(0)
+    while eigenvalues.mean() > np.median(eigenvalues) and len(eigenvalues) > 2:
+        eigenvalues = eigenvalues[:-1]
+    return float(eigenvalues.mean())

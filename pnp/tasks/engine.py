@@ -1,0 +1,119 @@
+"""Runs a task's plan with whichever prior and solver were chosen."""
+
+import inspect
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from pnp import solvers
+from pnp._tensors import Scalar
+from pnp.errors import InputError
+from pnp.fidelity import Fidelity
+from pnp.operators import Operator
+from pnp.priors import Box, Prior
+from pnp.solvers import Result
+from pnp.tasks.arrays import finished
+from pnp.tasks.options import Choices
+from pnp.tasks.weights import Schedule
+
+_WAVELET_SHARE = 0.6  # of TV's weight
+
+
+@dataclass
+class Plan:
+    """What a task has worked out about its problem, in units in which the image spans about [0, 1]."""
+
+    A: Operator
+    y: Tensor
+    sigma: float  # of the data's noise and model error
+    tv_weight: float
+    cnn_weight: float
+    schedule: Schedule
+    prior: str = "cnn"
+    convex_solver: str = "salsa"
+    cnn_solver: str = "admm"
+    max_iter: int = 300
+    tol: float = 2e-4
+    measured: int | None = None  # how many entries of y are data, if not all
+    x0: Tensor | None = None
+    bound: Box | None = None
+    fidelity: Fidelity | None = None
+    misfit: float = 1.0  # ½‖Ax − y‖² over the fidelity, at the noise level: the weights are for the former
+    spacing: tuple[float, ...] = (1, 1)
+    tuning: dict[str, Any] = field(default_factory=dict)  # for the solvers that take these keywords
+
+    def weight(self, kind: str) -> float:
+        gaussian = self.cnn_weight if kind == "cnn" else self.tv_weight * (_WAVELET_SHARE if kind == "wavelet" else 1)
+        return gaussian / self.misfit
+
+
+class Turning(Prior):
+    """A denoiser that sees the image in another of its eight orientations each time, so its errors do not build up.
+
+    It keeps the mean of its results from call number `keep_from` on.
+    """
+
+    _convex = False
+
+    def __init__(self, prior: Prior, keep_from: int) -> None:
+        self.prior, self.keep_from, self.calls = prior, keep_from, 0
+        self.mean: Tensor | None = None
+
+    def shrink(self, z: Tensor, threshold: Scalar) -> Tensor:
+        turn = 3 * self.calls % 8
+        flips, volume = [axis for axis in (-1, -2) if turn & -axis], z.ndim > 3
+        z = (z.mT if turn & 4 else z).flip(flips)
+        z = self.prior.shrink(z.unsqueeze(-3), threshold).squeeze(-3) if volume else self.prior.shrink(z, threshold)
+        z = (z.flip(flips).mT if turn & 4 else z.flip(flips)).contiguous()
+        self.calls += 1
+        self.mean = z if self.mean is None else self.mean.lerp(z, 1 / max(1, self.calls - self.keep_from))
+        return z
+
+
+def run(plan: Plan, choices: Choices) -> Result:
+    kind, prior = choices.build_prior(plan.prior, plan.spacing)
+    name = choices.solver or ("salsa" if plan.fidelity else plan.cnn_solver if kind == "cnn" else plan.convex_solver)
+    solver = getattr(solvers, name)
+    accepted = inspect.signature(solver).parameters
+    if plan.fidelity and "fidelity" not in accepted:
+        raise InputError(f"The solver {name} handles Gaussian noise only; use salsa, pdhg or ncs.")
+    keywords = {key: value for key, value in (plan.tuning | {"fidelity": plan.fidelity}).items() if key in accepted}
+    weight = choices.strength * plan.weight(kind)
+    settings: dict[str, Any] = {"prior": kind, "solver": name, "sigma": plan.sigma, "weight": weight}
+    level, usual, tol = weight, plan.max_iter, plan.tol
+    if "epsilon" in accepted:  # the discrepancy principle
+        measured = plan.measured or plan.y.numel()
+        settings["epsilon"] = level = plan.sigma * math.sqrt(measured) * 0.96 * choices.strength**0.1
+        del settings["weight"]
+    if kind == "cnn":
+        first, last, usual = plan.schedule
+        if name == "hqs":  # without a multiplier to carry the residual, the denoiser acts about twice as hard
+            settings["weight"], level, last = weight / 2, weight / 2, last / 2
+        # Solvers that make no exact solve with the data need more steps for the same way.
+        usual *= 1 if name in (plan.cnn_solver, "admm", "hqs") else 2 if "sigmas" in accepted else 5
+        count, tol = choices.iterations or usual, 0.0
+        if "sigmas" in accepted:
+            keywords["sigmas"] = np.geomspace(last, max(first, last), count)[::-1].tolist()
+            settings["denoiser_sigmas"] = [keywords["sigmas"][0], last]
+        prior = Turning(prior, count - max(1, count // 4))
+    bounded = plan.bound and not prior._synthesis(plan.A.shape) and name != "nesta"
+    result = solver(
+        plan.A,
+        plan.y,
+        [prior, plan.bound] if bounded else prior,
+        level,
+        x0=plan.x0,
+        max_iter=choices.iterations or usual,
+        tol=tol,
+        callback=choices.callback,
+        **keywords,
+    )
+    if isinstance(prior, Turning):
+        result.image = prior.mean if "epsilon" not in accepted else result.image
+        # A schedule has no fixed point to reach: it is done when it has had its usual length.
+        result.converged = result.iterations >= usual or result.history["residual"][-1] < plan.tol
+    result.settings = settings | {"iterations": result.iterations, "device": str(plan.y.device)}
+    return finished(result, result.image.clamp_min(plan.bound.lower) if plan.bound else result.image)

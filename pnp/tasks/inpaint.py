@@ -1,0 +1,112 @@
+"""Inpainting."""
+
+import warnings
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from pnp.errors import InputError, InputWarning
+from pnp.operators import Mask
+from pnp.solvers import Result
+from pnp.tasks.arrays import Units, each_image, finished, numbers, working
+from pnp.tasks.engine import Plan, run
+from pnp.tasks.options import Choices, Options
+from pnp.tasks.tiles import TILE, tiled
+
+_EXACT = 0.5 / 255  # the σ that stands for data without noise
+_MARGIN = 64
+S0, S1, N = 50, 4, 30
+
+
+def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unpack[Options]) -> Result:
+    """Fill the pixels where `missing` is true, and those that are NaN.
+
+    `missing` is (H, W), or has the image's shape. The other pixels stay as they are, unless `sigma` says that they
+    are noisy. Images over `tile` a side are done in parts.
+    """
+    choices = Choices(**options)
+    holes = _holes(image, missing)
+    marked = numbers(image, "image", finite=False).masked_fill(holes, torch.nan)
+    data = marked if isinstance(image, Tensor) else marked.numpy()
+    return each_image(data, 2, lambda x, _: _restore(x, image, tile, choices), finite=False)
+
+
+def _holes(image: Any, missing: Any) -> Tensor:
+    """A mask that broadcasts against the image."""
+    x = numbers(image, "image", finite=False)
+    if missing is None:
+        if x.isfinite().all():
+            raise InputError("Nothing is marked as missing; give a mask, or set those pixels to NaN.")
+        return ~x.isfinite()
+    holes = numbers(missing, "mask").to(x.device)
+    holes = holes > holes.max().clamp_min(0) / 2
+    channels_last = not isinstance(image, Tensor) and x.ndim > 2 and x.shape[-1] <= 4
+    holes = holes.unsqueeze(-1) if channels_last and holes.ndim < x.ndim else holes
+    sizes = [a.shape[-3:-1] if channels_last else a.shape[-2:] for a in (holes, x)]
+    if (
+        sizes[0] != sizes[1]
+        or holes.ndim > x.ndim
+        or any(m not in (1, n) for m, n in zip(holes.shape[::-1], x.shape[::-1], strict=False))
+    ):
+        raise InputError(
+            f"The mask is {tuple(numbers(missing, 'mask').shape)} but the image is {tuple(x.shape)}; make them match."
+        )
+    _warn_if_inverted(x, holes.expand_as(x))
+    return holes
+
+
+def _warn_if_inverted(x: Tensor, holes: Tensor) -> None:
+    """Damage is usually blank, and usually the smaller part."""
+    stride = x.numel() // 2**18 | 1
+    values, holes = x.detach().flatten()[::stride].nan_to_num(0), holes.flatten()[::stride]
+    if not holes.any():
+        warnings.warn("The mask marks nothing to fill; white (True) is what gets filled.", InputWarning, stacklevel=4)
+    elif not holes.all():
+        filled, kept = (len(part.unique()) <= 3 for part in (values[holes], values[~holes]))
+        if not filled and (kept or holes.float().mean() > 0.75):
+            message = f"The mask fills {holes.float().mean():.0%} of the image and may be inverted; white (True) is what gets filled (see --invert-mask)."
+            warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
+    known = x.isfinite()
+    if not known.flatten(1).any(1).all():
+        raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
+    units = Units.of(x[known])
+    y = working(units.inward(x).masked_fill(~known, 0), given, choices.device)
+    sigma = choices.noise(units.scale)
+    if not sigma:  # hot pixels would bleed into the holes; they are put back below
+        y = y.clamp(-0.5, 1.5)
+
+    def restore_tile(y: Tensor, known: Tensor, first: Tensor) -> Result:
+        level = max(sigma or 0, _EXACT)
+        plan = Plan(
+            Mask(known),
+            y,
+            level,
+            0.6 * level**2 / (level + 0.01),
+            0.6 * level**2,
+            (S0 / 255, max(S1 / 255, 1.3 * level), N),
+            convex_solver="admm" if choices.prior == "wavelet" else "salsa",
+            measured=int(known.sum()),
+            x0=first,
+        )
+        return run(plan, choices)
+
+    seen = known.to(y.device)
+    result = units.outward(tiled(restore_tile, [y, seen, _smooth_fill(y, seen.to(y.dtype))], tile, _MARGIN), x.dtype)
+    return result if choices.sigma else finished(result, torch.where(known, x, result.image.to(x.device)))
+
+
+def _smooth_fill(y: Tensor, known: Tensor) -> Tensor:
+    """Holes filled from their rims, coarse to fine: close to the harmonic fill, however large they are."""
+    if max(y.shape[-2:]) == 1:
+        return y
+    coverage, sums = (F.avg_pool2d(a, 2, ceil_mode=True) for a in (known, y * known))
+    coarse = _smooth_fill(sums / coverage.clamp_min(1e-12), (coverage > 0).to(y.dtype))
+    x = F.interpolate(coarse[None], y.shape[-2:], mode="bilinear")[0]
+    for _ in range(6):
+        x = F.avg_pool2d(F.pad(x.lerp(y, known), (1, 1, 1, 1), mode="replicate"), 3, stride=1)
+    return x.lerp(y, known)
