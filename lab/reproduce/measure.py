@@ -19,7 +19,7 @@ from pnp.solvers.loop import Progress
 
 
 class Point(NamedTuple):
-    calls: int
+    calls: float
     seconds: float
     objective: float
     isnr: float
@@ -47,9 +47,9 @@ def scored(scene: Scene, solver: str, result: Result, seconds: float, objective:
 
 
 def network(scene: Scene) -> Row:
-    """The task's own defaults, given the noise level."""
+    """The task with the bundled network and its own defaults."""
     task, start = getattr(pnp, scene.task), time.perf_counter()
-    result = task(scene.y.numpy(), **scene.keywords)
+    result = task(scene.y.numpy(), prior="cnn", **scene.keywords)
     seconds, image = time.perf_counter() - start, torch.from_numpy(result.image)
     result.image, result.converged = image.abs() if image.is_complex() else image, True  # it runs a fixed schedule
     return scored(scene, "pnp", result, seconds, None)
@@ -77,7 +77,7 @@ class Contest:
         Every product goes through one counter, including those made here to follow the objective.
         """
         scene, counted, curve = self.scene, Counted(self.scene.A), list[Point]()
-        needed = until > -math.inf or flat > 0
+        needed, start = until > -math.inf or flat > 0, time.perf_counter()
 
         def watch(progress: Progress) -> bool:
             nonlocal start
@@ -90,7 +90,7 @@ class Contest:
             start += time.perf_counter() - paused
             return value <= until or abs(value - last) < flat * value
 
-        level, start = scene.epsilon if self.weight is None else self.weight, time.perf_counter()
+        level = scene.epsilon if self.weight is None else self.weight
         result = solver(counted, scene.y, self.prior, level, callback=watch, **options)
         seconds, result.calls = time.perf_counter() - start, counted.calls
         row = scored(scene, name, result, seconds, objective := self.objective(result.x, scene.A))

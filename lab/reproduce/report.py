@@ -38,7 +38,7 @@ def _mean(values: list[Any]) -> float | None:
     return None if None in values else values[0] if len(values) == 1 else fmean(values)
 
 
-def _calls_to_match(row: Row, experiment: Experiment) -> int | None:
+def _calls_to_match(row: Row, experiment: Experiment) -> float | None:
     """Not for SPGL1, whose iterates are infeasible and so can be as low as they like."""
     goal = next((other.objective for other in experiment.rows if other.solver in ("salsa", "csalsa")), None)
     if goal is None or row.solver not in ("nesta", "auto"):
