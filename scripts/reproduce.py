@@ -1,3 +1,4 @@
+#!/usr/bin/env python3
 """Reproduce the published SALSA, C-SALSA and FISTA tables; docs/reproduction.md describes them."""
 
 import sys
