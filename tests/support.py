@@ -2,7 +2,9 @@
 
 import numpy as np
 import torch
+from PIL import Image
 
+from pnp._bundled import DATA
 from pnp.operators import Blur, Fourier, Gradient, Haar, Identity, Linear, Mask, Radon
 from pnp.operators.haar import Synthesis
 
@@ -79,3 +81,15 @@ def blocks(*shape):
 
 def psnr(a, b, peak=1.0):
     return 10 * np.log10(peak**2 / np.mean(np.abs(np.asarray(a) - np.asarray(b)) ** 2))
+
+
+def sample(name, side):
+    """A bundled image, shrunk, on [0, 1]."""
+    return np.array(Image.open(DATA / f"{name}.png").resize((side, side), Image.Resampling.BICUBIC)) / 255
+
+
+def coil_maps(side):
+    v, u = torch.meshgrid(*[torch.linspace(-1, 1, side, dtype=torch.float64)] * 2, indexing="ij")
+    corners = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    maps = torch.stack([torch.exp(-((u - a) ** 2 + (v - b) ** 2) / 3 + 1j * (a * v + b * u / 2)) for a, b in corners])
+    return maps / maps.norm(dim=0)

@@ -85,7 +85,7 @@ class _Outcome:
         truth, low, high = truth.astype(float), float(truth.min()), float(truth.max())
         own = self.source.like and self.source.like.white
         white = reference.white or (
-            1.0 if 0 <= low and 0.5 < high <= 1 else 255.0 if 0 <= low and 128 < high <= 255 else None
+            1.0 if low >= 0 and 0.5 < high <= 1 else 255.0 if low >= 0 and 128 < high <= 255 else None
         )
         if white:  # the two files may differ in depth
             theirs = own or (1.0 if reference.white and np.quantile(image, 0.99) <= 2 < high else white)

@@ -25,7 +25,7 @@ def stripes(sinogram: np.ndarray) -> np.ndarray:
     """What each bin adds to every view, and which shows as a ring."""
     from scipy.ndimage import median_filter
 
-    return np.median(sinogram - median_filter(sinogram, (1, 15), mode="nearest"), 0)
+    return np.median(sinogram - median_filter(sinogram, (1, 9), mode="nearest"), 0)
 
 
 def is_transposed(sinogram: np.ndarray, views: int | None) -> bool:
@@ -48,7 +48,7 @@ def is_transposed(sinogram: np.ndarray, views: int | None) -> bool:
 
 
 def in_degrees(angles: np.ndarray) -> np.ndarray:
-    if 0 < np.ptp(angles) and abs(angles).max() <= 2 * np.pi + 1e-3:
+    if np.ptp(angles) > 0 and abs(angles).max() <= 2 * np.pi + 1e-3:
         message = f"The angles span only {np.ptp(angles):.3g}, so they are taken as radians; give degrees."
         warnings.warn(message, InputWarning, stacklevel=3)
         return np.rad2deg(angles)

@@ -129,7 +129,7 @@ def _folded(tensors: Tensors) -> list[tuple[Tensor, Tensor | None]]:
 def _chain(layers: list[tuple[Tensor, Tensor | None]], sign: int, sigma_first: bool = False) -> Chain:
     """Try each way in which these layers are commonly wired; `sign` and `sigma_first` give the likeliest."""
     plain = Chain([convolution(*layer) for layer in layers], sign)
-    if len(layers) < 2 or plain.channels not in (1, 3) or plain.maps not in (0, 1, plain.channels):
+    if len(layers) < 2 or plain.channels not in (1, 3) or plain.maps not in (0, 1, 4, plain.channels):
         raise ValueError("not an image-to-image chain")
     stacks = [list(plain.layers), *([_dilated(layers)] if len(layers) == len(_IRCNN_DILATIONS) else [])]
     orders = (sigma_first, not sigma_first) if plain.maps else (False,)

@@ -26,14 +26,12 @@ class Blur(Operator):
     """True convolution of a 2-D or 3-D scene of `shape`, with the kernel's centre at index `size // 2`.
 
     "periodic" wraps around. "open" assumes nothing beyond the scene, so it gives only the pixels that the scene
-    determines: `shape - kernel.shape + 1` of them, or the first `frame` of those.
+    determines: `shape - kernel.shape + 1` of them.
     """
 
     _trusted = True
 
-    def __init__(
-        self, kernel: Any, shape: Sequence[int], boundary: str = "periodic", frame: Sequence[int] | None = None
-    ) -> None:
+    def __init__(self, kernel: Any, shape: Sequence[int], boundary: str = "periodic") -> None:
         self.kernel, self.shape = as_tensor(kernel), tuple(shape)
         if self.kernel.ndim != len(self.shape) or self.kernel.is_complex() or not self.kernel.numel():
             raise InputError(
@@ -47,9 +45,9 @@ class Blur(Operator):
         self._window: Operator = Identity(self.shape)
         if boundary == "open":
             valid = [n - k + 1 for n, k in zip(self.shape, self.kernel.shape, strict=True)]
-            if not all(1 <= n <= most for n, most in zip(frame or valid, valid, strict=True)):
+            if min(valid) < 1:
                 raise InputError(f"A scene of {self.shape} is too small for a kernel of {tuple(self.kernel.shape)}.")
-            self._window = Window(self.shape, frame or valid, [(k - 1) // 2 for k in self.kernel.shape])
+            self._window = Window(self.shape, valid, [(k - 1) // 2 for k in self.kernel.shape])
         self.out_shape = self._window.out_shape
 
     @cached_like

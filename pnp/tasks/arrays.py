@@ -111,6 +111,7 @@ class Units:
 
     offset: float
     scale: float
+    flat: bool = False  # the data are constant, and so is the result
 
     @classmethod
     def of(cls, x: Tensor, keep_zero: bool = False) -> "Units":
@@ -124,7 +125,8 @@ class Units:
         if not high > low:
             low, high = float(x.detach().min()), float(x.detach().max())
         offset = 0.0 if keep_zero else float(low)
-        return cls(offset, abs(float(high) - offset) or abs(offset) or 1.0)
+        span = abs(float(high) - offset)
+        return cls(offset, span or 1.0, flat=not span)
 
     def inward(self, x: Tensor) -> Tensor:
         return (x - self.offset).div_(self.scale)
@@ -133,4 +135,4 @@ class Units:
         for name in result.settings.keys() & {"sigma", "noise_floor", "epsilon"}:
             result.settings[name] *= self.scale
         result.settings |= {"offset": self.offset, "scale": self.scale}
-        return finished(result, (result.image.to(dtype) * self.scale).add_(self.offset))
+        return finished(result, (result.image.to(dtype) * (0 if self.flat else self.scale)).add_(self.offset))

@@ -35,7 +35,7 @@ class Plan:
     prior: str = "cnn"
     convex_solver: str = "salsa"
     cnn_solver: str = "admm"
-    max_iter: int = 300
+    max_iter: int = 500
     tol: float = 2e-4
     measured: int | None = None  # how many entries of y are data, if not all
     x0: Tensor | None = None
@@ -92,6 +92,8 @@ def run(plan: Plan, choices: Choices) -> Result:
         first, last, usual = plan.schedule
         if name == "hqs":  # without a multiplier to carry the residual, the denoiser acts about twice as hard
             settings["weight"], level, last = weight / 2, weight / 2, last / 2
+        if "prox_steps" in accepted:  # these denoise at √weight throughout, which must not be next to nothing
+            settings["weight"] = level = max(weight, choices.strength * (last / 3) ** 2)
         # Solvers that make no exact solve with the data need more steps for the same way.
         usual *= 1 if name in (plan.cnn_solver, "admm", "hqs") else 2 if "sigmas" in accepted else 5
         count, tol = choices.iterations or usual, 0.0

@@ -17,6 +17,7 @@ from pnp.estimate.spectrum import Spectrum, fit_spectrum
 from pnp.fidelity import L1, Poisson
 from pnp.operators import Blur, Identity, Mask, Operator
 from pnp.operators.blur import fast_size
+from pnp.operators.mask import Window
 from pnp.priors import Box, Prior
 from pnp.solvers import Result
 from pnp.tasks import weights
@@ -67,6 +68,8 @@ class Imaging:
                 weights.schedule(sigma),
                 prior="tv" if self.kernel.ndim == 3 else "cnn",
                 convex_solver="admm" if A._circulant else "salsa",
+                # Outside the frame the scene keeps drifting, long after the image has settled.
+                tol=2e-4 if A._circulant else 5e-4 if self.kernel.ndim == 2 else 2e-3,
                 x0=A._initial(clean),
                 spacing=self.spacing,
             )
@@ -94,9 +97,11 @@ class Imaging:
             return Identity(frame)
         if periodic:
             return Blur(self.kernel, frame)
-        # A gap of a few pixels lets the two edges of the scene differ.
-        scene = [fast_size(n + k + 3) for n, k in zip(frame, self.kernel.shape, strict=True)]
-        return Blur(self.kernel, scene, "open", frame)
+        # The tiles of a periodic image keep the network's grid of 8 pixels where the whole image has it.
+        start = [-(-(k // 2) // 8) * 8 if self.periodic else k // 2 for k in self.kernel.shape]
+        # The scene is rounded up to a fast size, with a gap that lets its two edges differ.
+        scene = [fast_size(s + n + k // 2 + 2) for s, n, k in zip(start, frame, self.kernel.shape, strict=True)]
+        return Window(scene, frame, start) @ Blur(self.kernel, scene)
 
     def _without_outliers(self, y: Tensor) -> tuple[Tensor, Tensor, dict]:
         """The image with its outliers mended, which pixels were left alone, and what to report."""

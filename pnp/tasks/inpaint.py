@@ -17,7 +17,6 @@ from pnp.tasks.tiles import TILE, tiled
 
 _EXACT = 0.5 / 255  # the σ that stands for data without noise
 _MARGIN = 64
-S0, S1, N = 50, 4, 30
 
 
 def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unpack[Options]) -> Result:
@@ -77,8 +76,8 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
     units = Units.of(x[known])
     y = working(units.inward(x).masked_fill(~known, 0), given, choices.device)
     sigma = choices.noise(units.scale)
-    if not sigma:  # hot pixels would bleed into the holes; they are put back below
-        y = y.clamp(-0.5, 1.5)
+    seen = known.to(y.device) & ((y - 0.5).abs() < 1.5)  # hot pixels would bleed into the holes
+    y = y * seen
 
     def restore_tile(y: Tensor, known: Tensor, first: Tensor) -> Result:
         level = max(sigma or 0, _EXACT)
@@ -88,14 +87,13 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
             level,
             0.6 * level**2 / (level + 0.01),
             0.6 * level**2,
-            (S0 / 255, max(S1 / 255, 1.3 * level), N),
+            (max(40 / 255, 2 * level), max(7 / 255, 1.3 * level), 32),
             convex_solver="admm" if choices.prior == "wavelet" else "salsa",
             measured=int(known.sum()),
             x0=first,
         )
         return run(plan, choices)
 
-    seen = known.to(y.device)
     result = units.outward(tiled(restore_tile, [y, seen, _smooth_fill(y, seen.to(y.dtype))], tile, _MARGIN), x.dtype)
     return result if choices.sigma else finished(result, torch.where(known, x, result.image.to(x.device)))
 

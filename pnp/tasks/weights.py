@@ -3,7 +3,6 @@
 from pnp.estimate.spectrum import Spectrum
 
 Schedule = tuple[float, float, int]  # the denoiser's first σ, its last σ, and the number of iterations
-LAM = None
 
 
 def tv_weight(spectrum: Spectrum, sigma: float, channels: int) -> float:
@@ -12,7 +11,8 @@ def tv_weight(spectrum: Spectrum, sigma: float, channels: int) -> float:
 
 
 def cnn_weight(spectrum: Spectrum, sigma: float) -> float:
-    return 0.52 * sigma**2
+    """A denoiser is matched to white noise at a weight of σ²; the narrower the blur's band, the less it needs."""
+    return (0.44 + 0.33 * float(spectrum.recovered(sigma).mean())) * sigma**2
 
 
 def schedule(sigma: float, first: float = 45 / 255, least: float = 0.0, steps: int = 16) -> Schedule:

@@ -1,0 +1,1 @@
+"""Quality and speed, measured on the reference data beside the installed peers."""

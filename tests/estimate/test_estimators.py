@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import torch
+from scipy.signal import fftconvolve
+
+from pnp import io
+from pnp._bundled import DATA
+from pnp.errors import InputWarning
+from pnp.estimate import sinogram
+from pnp.estimate.axis import find_axis
+from pnp.estimate.coils import espirit, kspace_noise
+from pnp.estimate.noise import noise_level
+from pnp.estimate.spectrum import fit_spectrum
+from pnp.operators import Radon
+from pnp.operators.fourier import to_kspace
+from tests.support import coil_maps, random, sample
+
+CAMERA = io.read_image(DATA / "camera.png").pixels / 255
+NOISE = np.random.default_rng(0).normal(size=(256, 256))
+
+
+@pytest.mark.parametrize("sigma", [0.04, 0.1, 0.2])
+def test_white_noise_is_measured_beside_a_blank_margin(sigma):
+    assert noise_level(np.pad(CAMERA + sigma * NOISE, 60)[None]) == pytest.approx(sigma, rel=0.06)
+
+
+@pytest.mark.parametrize("sigma", [0.004, 0.04])
+@pytest.mark.parametrize("spec", ["gaussian:2", "disk:3", "motion:11,30"])
+def test_noise_under_a_blur_is_measured(spec, sigma):
+    kernel = io.read_kernel(spec)
+    y = fftconvolve(CAMERA, kernel, "valid")
+    y += sigma * NOISE[: len(y), : y.shape[1]]
+    assert fit_spectrum(y[None], kernel, False).effective_noise() == pytest.approx(sigma, rel=0.12)
+
+
+def test_a_wrong_kernel_raises_the_effective_noise():
+    y = fftconvolve(CAMERA, io.read_kernel("motion:15,30"), "same") + 0.002 * NOISE
+    assert fit_spectrum(y[None, 9:-9, 9:-9], io.read_kernel("motion:16,34"), False).effective_noise() > 0.006
+
+
+@pytest.mark.parametrize(
+    ("angles", "bins", "center", "fan"),
+    [
+        (np.arange(0, 180, 4.0), 150, 70.3, {}),
+        (np.sort(np.random.default_rng(0).uniform(0, 180, 40)), 150, 81.6, {}),
+        (np.arange(0, 360, 3.0), 70, 38.4, {}),
+        (np.arange(0, 180.1, 2.0), 70, 31.7, {}),
+        (np.arange(0, 360, 4.0), 170, 80.2, {"source_distance": 300, "detector_distance": 300}),
+    ],
+    ids=["half turn", "irregular", "truncated full turn", "truncated half turn", "fan"],
+)
+def test_the_axis_is_found(angles, bins, center, fan):
+    y = Radon((128, 128), angles, bins, center, **fan)(torch.tensor(sample("phantom", 128))).numpy()
+    assert find_axis(y + 0.1 * NOISE[: len(y), :bins], angles, bool(fan)) == pytest.approx(center, abs=0.3)
+
+
+def test_the_axis_of_a_measured_scan_is_found(reference):
+    with io.open_scan(reference / "ct/tooth.h5") as scan:
+        assert find_axis(sinogram.line_integrals(*scan.raw(0)), scan.angles, False) == pytest.approx(296.2, abs=0.5)
+
+
+def test_dead_pixels_are_bridged():
+    truth = np.tile(np.linspace(0, 2, 20), (3, 1))
+    dark, flat = np.full(20, 10.0), np.full(20, 1010.0)
+    counts = 10 + 1000 * np.exp(-truth)
+    counts[:, 5], flat[5], counts[1, 9] = 10, 10, 0
+    np.testing.assert_allclose(sinogram.line_integrals(counts, dark, flat), truth, atol=1e-12)
+
+
+def test_a_transposed_sinogram_is_recognised_even_when_square():
+    y = Radon((64, 64), np.arange(64) * 180 / 64, 64)(torch.tensor(sample("phantom", 64))).numpy()
+    assert not sinogram.is_transposed(y, 64)
+    with pytest.warns(InputWarning, match="transposed"):
+        assert sinogram.is_transposed(y.T, 64)
+
+
+@pytest.mark.parametrize("side", [64, 63])
+def test_espirit_finds_the_coil_maps(side):
+    x, maps = torch.tensor(sample("phantom", side)), coil_maps(side)
+    kspace, sampled = to_kspace(maps * x), torch.ones(side, side, dtype=torch.bool)
+    assert (espirit(kspace, sampled) * maps.conj()).sum(0).abs()[x > 0.1].min() > 0.99
+    noisy = kspace + 0.05 * 2**0.5 * random(*kspace.shape, dtype=kspace.dtype)
+    assert kspace_noise(noisy, sampled) == pytest.approx(0.05, rel=0.15)

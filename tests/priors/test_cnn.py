@@ -1,0 +1,55 @@
+import pytest
+import torch
+
+from pnp import io
+from pnp._bundled import DATA, MODELS
+from pnp.operators import Blur
+from pnp.priors import cnn, load_denoiser
+from pnp.solvers import admm
+from tests.support import kernel, psnr, random
+
+CAMERA = torch.tensor(io.read_image(DATA / "camera.png").pixels / 255).float()
+NOISY = CAMERA + 0.1 * random(256, 256, dtype=torch.float32)
+
+
+def test_the_weights_are_small():
+    sizes = [path.stat().st_size for path in MODELS.glob("*.safetensors")]
+    assert len(sizes) == 2 and max(sizes) < 8e6
+
+
+def test_gain_and_offset_pass_through_and_zero_noise_changes_nothing():
+    denoiser, x = load_denoiser(), NOISY[:40, :40].double()
+    torch.testing.assert_close(denoiser(7 * x - 3, 0.7), 7 * denoiser(x, 0.1) - 3, atol=1e-6, rtol=0)
+    torch.testing.assert_close(denoiser(x, 0.0), x)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 2, 17), (2, 5, 4), (2, 2, 3, 7, 7)])
+def test_any_shape_keeps_a_flat_image_flat(shape):
+    torch.testing.assert_close(load_denoiser()(torch.full(shape, 0.3), 0.1), torch.full(shape, 0.3), atol=0.01, rtol=0)
+
+
+def test_tiles_leave_no_seam(monkeypatch):
+    denoiser, x = load_denoiser(precision="float32"), NOISY[:64].repeat(1, 3)
+    whole = denoiser(x, 0.1)
+    monkeypatch.setattr(cnn, "_TILE", 100)
+    assert 55 < psnr(denoiser(x, 0.1), whole) < 200
+
+
+def test_bfloat16_costs_next_to_nothing():
+    single, half = (psnr(load_denoiser(precision=name)(NOISY, 0.1), CAMERA) for name in ("float32", "bfloat16"))
+    assert single > 30 and abs(single - half) < 0.02
+
+
+def test_it_is_stable_over_hundreds_of_iterations():
+    x = CAMERA[40:88, 100:148]
+    A = Blur(kernel(5, 5), x.shape)
+    y = A(x) + 0.01 * random(48, 48, dtype=torch.float32)
+    short, long = (psnr(admm(A, y, load_denoiser(), 1e-4, max_iter=n, tol=0).image, x) for n in (30, 400))
+    assert long > short - 0.5 > psnr(y, x) + 3
+
+
+def test_gradients_reach_thawed_weights():
+    denoiser, A = load_denoiser(), Blur(kernel(3, 3), (16, 16))
+    module = denoiser.module().requires_grad_()
+    admm(A, NOISY[:16, :16], denoiser, 1e-3, max_iter=2).image.square().sum().backward()
+    assert module.head.weight.grad.abs().sum() > 0
