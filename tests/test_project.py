@@ -13,9 +13,22 @@ import pnp
 from tests.support import kernel, psnr, random, sample
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    ["cli", "tasks", "estimate", "convex", "solvers", "priors", "networks", "fidelity", "operators", "native", "io", "_tensors", "_bundled", "errors"]
-)
+LAYERS = [
+    "cli",
+    "tasks",
+    "estimate",
+    "convex",
+    "solvers",
+    "priors",
+    "networks",
+    "fidelity",
+    "operators",
+    "native",
+    "io",
+    "_tensors",
+    "_bundled",
+    "errors",
+]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
 
 

@@ -44,9 +44,7 @@ def restore_file(
             before = source.view(source.read(source.indices[len(source.indices) // 2]))
             save_comparison(arguments.figure, before, outcome.middle, arguments.overwrite)
     if not outcome.converged:
-        warn(
-            f"{job.source}: stopped at the cap of {outcome.iterations} iterations before converging; raise --iterations."
-        )
+        warn(f"{job.source}: stopped at the cap of {outcome.iterations} iterations, unconverged; raise --iterations.")
     return record | outcome.record()
 
 

@@ -54,9 +54,8 @@ def _check_sigma_units(name: str, picture: io.Picture, sigma: float | None) -> N
     finite = abs(pixels[np.isfinite(pixels)].astype(np.float32)) if pixels.dtype.kind in "fc" else pixels
     peak = float(finite.max(initial=0))
     if (pixels.dtype.kind in "iu" and sigma < 0.25 and peak > 10) or (peak > 100 and sigma < 2e-4 * peak < 0.1):
-        warn(
-            f"--sigma is in the file's own units, and {name} runs to {peak:g}; did you mean {sigma * (picture.white or 255):g}?"
-        )
+        meant = sigma * (picture.white or 255)
+        warn(f"--sigma is in the file's own units, and {name} runs to {peak:g}; did you mean {meant:g}?")
     elif 0 < peak < sigma:
         warn(f"--sigma is in the file's own units, and {name} runs only to {peak:.3g}; did you mean {sigma / 255:.3g}?")
 

@@ -29,6 +29,20 @@ def noise_level(planes: np.ndarray) -> float:
     return float(np.sqrt(_smallest_variance(patches[quiet]) if quiet.sum() > 50 * side**2 else variance))
 
 
+def count_noise(planes: np.ndarray) -> float:
+    """The noise of photon counts, in any unit, at their mean level.
+
+    Finest differences hold all of it, but texture too; patches of the root are exact unless counts are very few.
+    """
+    planes = planes.clip(0)
+    if min(planes.shape[1:]) < 3:
+        return 0.0
+    rough = float(np.diff(np.diff(planes, 2, 1), 2, 2).std() / 6)
+    if (planes == 0).mean() > 0.05:
+        return rough
+    return min(rough, noise_level(2 * np.sqrt(planes)) * float(planes.mean()) ** 0.5)
+
+
 def _smallest_variance(patches: np.ndarray) -> float:
     """Drop the largest eigenvalues until the rest are spread evenly about their mean, as those of noise are."""
     eigenvalues = np.linalg.eigvalsh((patches.T @ patches).astype(float) / len(patches))[1:].clip(0)

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from pnp.networks.fused import convolve_relu
+
 
 def convolution(weight: Tensor, bias: Tensor | None = None, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
     outputs, inputs, size, _ = weight.shape
@@ -36,9 +38,11 @@ class Chain(nn.Module):
         if self.maps:
             level = sigma.expand(len(h), self.maps, *h.shape[-2:])
             h = torch.cat([level, h] if self.sigma_first else [h, level], 1)
-        h = self.layers[0](h.to(memory_format=torch.channels_last))
-        for layer in self.layers[1:]:  # type: ignore[union-attr]
-            h = layer(h.relu_())
+        *hidden, last = self.layers
+        h = h.to(memory_format=torch.channels_last)
+        for layer in hidden:
+            h = convolve_relu(layer, h)  # type: ignore[arg-type]
+        h = last(h)
         h = (F.pixel_shuffle(h, self.multiple) if self.multiple > 1 else h).to(x.dtype)
         return x + self.sign * h if self.sign else h
 
@@ -91,6 +95,7 @@ class DRUNet(nn.Module):
 class Rescaled(nn.Module):
     """A network trained on σ from `low` to `high`, at any σ: the contrast is scaled until the noise is in range."""
 
+    _PLAIN_GAIN = 1.4
     _MOST_GAIN = 4.0  # for weaker noise still, only a part of the correction is applied
 
     def __init__(self, network: Chain, low: float, high: float) -> None:
@@ -102,8 +107,9 @@ class Rescaled(nn.Module):
         sigma = sigma.clamp_min(1e-6)
         wanted = sigma.clamp(self.low, self.high) / sigma
         gain = wanted.clamp_max(self._MOST_GAIN)
-        # Networks fail outside the grey levels that they know, so a gain above 1 goes to the detail alone.
+        # Networks fail outside the grey levels that they know, so a large gain goes to the detail alone.
         local = F.avg_pool2d(F.pad(x, (3, 3, 3, 3), mode="replicate"), 7, stride=1)
-        limit = 0.6 + gain**-4
-        scaled = 0.5 + (gain.minimum(gain**-2) * (local - 0.5) + gain * (x - local)).clamp(-limit, limit)
+        excess = gain / self._PLAIN_GAIN
+        limit = 0.6 + excess**-4
+        scaled = 0.5 + (gain / excess.clamp_min(1) ** 3 * (local - 0.5) + gain * (x - local)).clamp(-limit, limit)
         return x + (self.network(scaled, sigma) - scaled) / gain * (gain / wanted) ** 2

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from pnp.networks.fused import convolve_add, convolve_relu
+
 # Training stops at this noise level; below it the correction fades linearly to nothing.
 LOWEST_SIGMA = 0.5 / 255
 
@@ -19,7 +21,7 @@ class Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
+        return convolve_add(self.second, convolve_relu(self.first, x), x)
 
 
 def _stage(width: int, depth: int) -> nn.Sequential:

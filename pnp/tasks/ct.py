@@ -24,6 +24,7 @@ from pnp.tasks.distributed import by_views
 from pnp.tasks.engine import Plan, run
 from pnp.tasks.limited_arc import gathered, missing_share
 from pnp.tasks.options import Choices, Options
+from pnp.tasks.weights import Schedule
 
 
 def ct(
@@ -131,8 +132,8 @@ def reconstruct(
         y,
         sigma,
         0.7 * sigma * len(angles) ** 0.5,
-        0.5 * sigma**2,
-        (max(0.16, 3 * last), last, 16),
+        0.4 * sigma**2,
+        Schedule(max(0.16, 3 * last), last, 20),
         prior="tv" if share else "cnn",
         convex_solver="ncs",
         tol=5e-4,

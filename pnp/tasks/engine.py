@@ -57,19 +57,19 @@ class Turning(Prior):
     """
 
     _convex = False
+    mean: Tensor
 
     def __init__(self, prior: Prior, keep_from: int) -> None:
         self.prior, self.keep_from, self.calls = prior, keep_from, 0
-        self.mean: Tensor | None = None
 
     def shrink(self, z: Tensor, threshold: Scalar) -> Tensor:
-        turn = 3 * self.calls % 8
+        turn = 5 * self.calls % 8
         flips, volume = [axis for axis in (-1, -2) if turn & -axis], z.ndim > 3
         z = (z.mT if turn & 4 else z).flip(flips)
         z = self.prior.shrink(z.unsqueeze(-3), threshold).squeeze(-3) if volume else self.prior.shrink(z, threshold)
         z = (z.flip(flips).mT if turn & 4 else z.flip(flips)).contiguous()
         self.calls += 1
-        self.mean = z if self.mean is None else self.mean.lerp(z, 1 / max(1, self.calls - self.keep_from))
+        self.mean = self.mean.lerp(z, 1 / count) if (count := self.calls - self.keep_from) > 1 else z
         return z
 
 
@@ -89,7 +89,7 @@ def run(plan: Plan, choices: Choices) -> Result:
         settings["epsilon"] = level = plan.sigma * math.sqrt(measured) * 0.96 * choices.strength**0.1
         del settings["weight"]
     if kind == "cnn":
-        first, last, usual = plan.schedule
+        first, last, usual, averaged = plan.schedule
         if name == "hqs":  # without a multiplier to carry the residual, the denoiser acts about twice as hard
             settings["weight"], level, last = weight / 2, weight / 2, last / 2
         if "prox_steps" in accepted:  # these denoise at √weight throughout, which must not be next to nothing
@@ -98,9 +98,9 @@ def run(plan: Plan, choices: Choices) -> Result:
         usual *= 1 if name in (plan.cnn_solver, "admm", "hqs") else 2 if "sigmas" in accepted else 5
         count, tol = choices.iterations or usual, 0.0
         if "sigmas" in accepted:
-            keywords["sigmas"] = np.geomspace(last, max(first, last), count)[::-1].tolist()
+            keywords["sigmas"] = np.geomspace(last, first, count)[::-1].tolist()
             settings["denoiser_sigmas"] = [keywords["sigmas"][0], last]
-        prior = Turning(prior, count - max(1, count // 4))
+        prior = Turning(prior, keep_from=count - max(1, round(averaged * count)))
     bounded = plan.bound and not prior._synthesis(plan.A.shape) and name != "nesta"
     result = solver(
         plan.A,

@@ -1,32 +1,34 @@
 """The work that `deblur` and `denoise` share: measure the image, choose the settings, and solve."""
 
-import math
 import warnings
 from dataclasses import dataclass
-from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pnp._tensors import constant
-from pnp.errors import InputError, InputWarning, SolverError
-from pnp.estimate.noise import noise_level
+from pnp.errors import InputError, InputWarning
+from pnp.estimate.noise import count_noise, noise_level
 from pnp.estimate.outliers import find_impulses, mend_hot_pixels
 from pnp.estimate.spectrum import Spectrum, fit_spectrum
 from pnp.fidelity import L1, Poisson
 from pnp.operators import Blur, Identity, Mask, Operator
 from pnp.operators.blur import fast_size
 from pnp.operators.mask import Window
-from pnp.priors import Box, Prior
+from pnp.priors import Box
 from pnp.solvers import Result
 from pnp.tasks import weights
 from pnp.tasks.arrays import Units, planes, working
+from pnp.tasks.direct import denoise_directly
 from pnp.tasks.engine import Plan, run
 from pnp.tasks.options import Choices
 from pnp.tasks.tiles import samples, tiled
 
 _LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data; no kernel is known better than that
+_LEAST_IMPULSE_SIGMA = 0.01  # covers the impulses that were too faint to find
+_SAMPLE_SIDE = 384
 
 
 @dataclass
@@ -41,56 +43,68 @@ class Imaging:
     def __post_init__(self) -> None:
         if self.noise not in ("gaussian", "poisson", "impulse"):
             raise InputError(f"The noise must be 'gaussian', 'poisson' or 'impulse', not {self.noise!r}.")
-        self.blurs = self.kernel.size > 1
+        self.blurs, self.counts = self.kernel.size > 1, self.noise == "poisson"
+        self.allows_points = self.kernel.max() > 0.5  # so a lone bright pixel may be a star
 
-    def restore(self, x: Tensor, given: object) -> Result:
-        if self.noise == "poisson" and float(x.detach().clamp_max(0).sum()) < -0.1 * float(x.detach().abs().sum()):
+    def restore(self, x: Tensor, given: Any) -> Result:
+        """One (C, H, W) image or (C, Z, H, W) volume, taken from what the user has `given`."""
+        if self.counts and float(x.detach().clamp_max(0).sum()) < -0.1 * float(x.detach().abs().sum()):
             raise InputError("The image has large negative values, so it is not photon counts; use Gaussian noise.")
-        units = Units.of(x, keep_zero=self.noise == "poisson")
-        y = working(units.inward(x), given, self.choices.device)
-        clean, kept, found = self._without_outliers(y)
-        y = y if self.noise == "impulse" else clean
-        spectrum, sigma = self._measure(clean, self.choices.noise(units.scale), found)
-        level = max(float(clean.detach().mean()), 1e-6) if self.noise == "poisson" else 1.0
-        whole = max(y.shape[-2:]) <= self.tile
+        units = Units.of(x, keep_zero=self.counts)
+        y, kept, report = self._without_outliers(working(units.inward(x), given, self.choices.device))
+        sample, sigma = samples(y, _SAMPLE_SIDE).detach().cpu().numpy(), self.choices.noise(units.scale)
+        if sigma is None and not self.blurs:
+            sigma = max(count_noise(sample) if self.counts else noise_level(sample), 1e-5)
+        level = max(float(sample.mean()), 1e-6)
+        kind, prior = self.choices.build_prior("cnn")
+        if kind == "cnn" and not self.blurs and self.noise != "impulse" and self.choices.solver is None and sigma:
+            result = denoise_directly(prior, y, sigma, sigma**2 / level if self.counts else None, self.choices.strength)
+        else:
+            spectrum = fit_spectrum(sample, self.kernel, self.periodic and sample.shape == y.shape, sigma)
+            if sigma is None:
+                report |= {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
+                sigma = max(spectrum.effective_noise(), _LEAST_SIGMA)
+            sigma = max(sigma, _LEAST_IMPULSE_SIGMA) if self.noise == "impulse" else sigma
+            whole, margin = max(y.shape[-2:]) <= self.tile, 32 + 2 * max(self.kernel.shape[-2:])
 
-        def restore_tile(y: Tensor, clean: Tensor, kept: Tensor) -> Result:
-            kind, prior = self.choices.build_prior("cnn")
-            if kind == "cnn" and not self.blurs and self.noise != "impulse" and self.choices.solver is None:
-                return self._in_one_pass(prior, y, sigma, level)
-            A = self._operator(y.shape[1:], self.periodic and whole)
-            plan = Plan(
-                A,
-                y,
-                sigma,
-                weights.tv_weight(spectrum(), sigma, len(y)),
-                weights.cnn_weight(spectrum(), sigma),
-                weights.schedule(sigma),
-                prior="tv" if self.kernel.ndim == 3 else "cnn",
-                convex_solver="admm" if A._circulant else "salsa",
-                # Outside the frame the scene keeps drifting, long after the image has settled.
-                tol=2e-4 if A._circulant else 5e-4 if self.kernel.ndim == 2 else 2e-3,
-                x0=A._initial(clean),
-                spacing=self.spacing,
-            )
-            if self.noise == "poisson":
-                plan.y, plan.fidelity, plan.bound, plan.misfit = y.clamp_min(0), Poisson(), Box(), level
-            if self.noise == "impulse":
-                plan.A, plan.fidelity, plan.misfit = Mask(kept) @ A, L1(), sigma
-            if self.kernel.ndim == 3 and units.offset >= 0:  # light is never negative
-                plan.bound = Box(-units.offset / units.scale)
-            result = run(plan, self.choices)
-            result.image = A._factors()[0](result.image)
-            return result
+            def restore_tile(y: Tensor, kept: Tensor) -> Result:
+                A = self._operator(y.shape[1:], self.periodic and whole)
+                result = run(self._plan(A, y, kept, spectrum, sigma, level, units), self.choices)
+                result.image = A._factors()[0](result.image)
+                return result
 
-        margin = 32 + 2 * max(self.kernel.shape[-2:])
-        result = tiled(restore_tile, [y, clean, kept], self.tile, margin, self.periodic)
-        result.settings |= found
+            result = tiled(restore_tile, [y, kept], self.tile, margin, self.periodic)
+        result.settings |= report
         result = units.outward(result, x.dtype)
-        if self.noise == "gaussian" and self.kernel.max() > 0.5 and found:
-            # With no blur to rule it out, a lone bright pixel may be a star: it stays as it was.
+        if self.allows_points and "hot_pixels" in report:
             result.image = torch.where(kept.to(x.device), result.image.to(x.device), x)
         return result
+
+    def _plan(
+        self, A: Operator, y: Tensor, kept: Tensor, spectrum: Spectrum, sigma: float, level: float, units: Units
+    ) -> Plan:
+        volume = self.kernel.ndim == 3
+        plan = Plan(
+            A,
+            y,
+            sigma,
+            weights.tv_weight(spectrum, sigma, len(y)),
+            weights.cnn_weight(spectrum, sigma),
+            weights.schedule(sigma),
+            prior="tv" if volume else "cnn",
+            convex_solver="admm" if A._circulant else "salsa",
+            # Outside the frame the scene keeps drifting, long after the image has settled.
+            tol=2e-4 if A._circulant else 2e-3 if volume else 5e-4,
+            x0=A._initial(y),
+            spacing=self.spacing,
+        )
+        if volume and units.offset >= 0:  # light is never negative
+            plan.bound = Box(-units.offset / units.scale)
+        if self.counts:
+            plan.y, plan.fidelity, plan.bound, plan.misfit = y.clamp_min(0), Poisson(), Box(), level
+        if self.noise == "impulse":
+            plan.A, plan.fidelity, plan.misfit = Mask(kept) @ A, L1(), sigma
+        return plan
 
     def _operator(self, frame: tuple[int, ...], periodic: bool) -> Operator:
         if not self.blurs:
@@ -103,56 +117,18 @@ class Imaging:
         scene = [fast_size(s + n + k // 2 + 2) for s, n, k in zip(start, frame, self.kernel.shape, strict=True)]
         return Window(scene, frame, start) @ Blur(self.kernel, scene)
 
-    def _without_outliers(self, y: Tensor) -> tuple[Tensor, Tensor, dict]:
+    def _without_outliers(self, y: Tensor) -> tuple[Tensor, Tensor, dict[str, Any]]:
         """The image with its outliers mended, which pixels were left alone, and what to report."""
         if self.noise == "impulse":
             impulses, mended = (torch.from_numpy(a).to(y.device).view(y.shape) for a in find_impulses(planes(y)))
             return torch.where(impulses, mended, y), ~impulses, {"impulses": int(impulses.sum())}
-        index, values = mend_hot_pixels(planes(y), 0.4 if self.kernel.max() <= 0.5 else 1.0)
+        index, values = mend_hot_pixels(planes(y), 1.0 if self.allows_points else 0.4)
         kept = torch.ones(y.shape, dtype=torch.bool, device=y.device)
-        if not len(values) or self.noise == "poisson":
+        if not len(values) or self.counts:  # in sparse counts, every photon is a lone pixel
             return y, kept, {}
         y, flat = y.clone(memory_format=torch.contiguous_format), (-1, *y.shape[-2:])
         y.view(flat)[index], kept.view(flat)[index] = constant(values, y), False
-        if self.kernel.max() <= 0.5:
+        if not self.allows_points:
             message = f"{len(values)} lone pixels are too sharp to have passed through this blur, and were replaced."
             warnings.warn(message, InputWarning, stacklevel=2)
         return y, kept, {"hot_pixels": len(values)}
-
-    def _measure(self, y: Tensor, sigma: float | None, found: dict) -> tuple["cache[Spectrum]", float]:
-        """The image's spectrum, fitted only if it is asked for, and the σ to work with."""
-        sample = samples(y, 384).detach().cpu().numpy()
-        periodic = self.periodic and sample.shape[1:] == y.shape[1:]
-        if sigma is None and not self.blurs:
-            sigma = noise_level(sample)
-            # Counts are noisier where they are bright, and the estimate prefers the quiet patches.
-            sigma = max(
-                noise_level(2 * sample.clip(0) ** 0.5) * max(sample.mean(), 0) ** 0.5
-                if self.noise == "poisson"
-                else sigma,
-                1e-5,
-            )
-        known = sigma
-        spectrum = cache(lambda: fit_spectrum(sample, self.kernel, periodic, known))
-        if sigma is None:
-            found |= {"noise_floor": spectrum().noise, "kernel_error": spectrum().kernel_error}
-            sigma = max(spectrum().effective_noise(), _LEAST_SIGMA)
-        return spectrum, float(max(sigma, 0.01) if self.noise == "impulse" else sigma)
-
-    def _in_one_pass(self, prior: Prior, y: Tensor, sigma: float, level: float) -> Result:
-        strength = math.sqrt(self.choices.strength)
-        if self.noise == "poisson":
-            image = _through_anscombe(prior, y, sigma**2 / level, strength)
-        else:
-            image = prior(y, sigma * strength)
-        if not image.sum().isfinite():
-            raise SolverError("The denoiser returned NaN or infinity.")
-        settings = {"prior": "cnn", "sigma": sigma, "iterations": 1, "device": str(y.device)}
-        return Result(image, image, True, 1, {"iteration": [], "residual": []}, settings)
-
-
-def _through_anscombe(prior: Prior, y: Tensor, gain: float, strength: float) -> Tensor:
-    """Denoise where the noise of counts has unit variance, and invert without bias (Mäkitalo and Foi 2011)."""
-    span = 2 * math.sqrt(1 / gain + 3 / 8)
-    root = (span * prior(2 * (y.clamp_min(0) / gain + 3 / 8).sqrt() / span, strength / span)).clamp_min(1.5**0.5)
-    return gain * (root**2 / 4 + 1.5**0.5 / 4 / root - 11 / 8 / root**2 + 5 / 8 * 1.5**0.5 / root**3 - 1 / 8)

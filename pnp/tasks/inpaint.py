@@ -14,6 +14,7 @@ from pnp.tasks.arrays import Units, each_image, finished, numbers, working
 from pnp.tasks.engine import Plan, run
 from pnp.tasks.options import Choices, Options
 from pnp.tasks.tiles import TILE, tiled
+from pnp.tasks.weights import Schedule
 
 _EXACT = 0.5 / 255  # the σ that stands for data without noise
 _MARGIN = 64
@@ -65,7 +66,10 @@ def _warn_if_inverted(x: Tensor, holes: Tensor) -> None:
     elif not holes.all():
         filled, kept = (len(part.unique()) <= 3 for part in (values[holes], values[~holes]))
         if not filled and (kept or holes.float().mean() > 0.75):
-            message = f"The mask fills {holes.float().mean():.0%} of the image and may be inverted; white (True) is what gets filled (see --invert-mask)."
+            message = (
+                f"The mask fills {holes.float().mean():.0%} of the image and may be inverted; "
+                "white (True) is what gets filled (see --invert-mask)."
+            )
             warnings.warn(message, InputWarning, stacklevel=4)
 
 
@@ -87,7 +91,7 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
             level,
             0.6 * level**2 / (level + 0.01),
             0.6 * level**2,
-            (max(40 / 255, 2 * level), max(7 / 255, 1.3 * level), 32),
+            Schedule(max(40 / 255, 2 * level), max(7 / 255, 1.3 * level), 32),
             convex_solver="admm" if choices.prior == "wavelet" else "salsa",
             measured=int(known.sum()),
             x0=first,

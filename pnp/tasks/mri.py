@@ -10,10 +10,10 @@ from pnp.errors import InputError, InputWarning
 from pnp.estimate.coils import espirit, kspace_noise, low_resolution
 from pnp.operators import Fourier
 from pnp.solvers import Result
-from pnp.tasks import weights
 from pnp.tasks.arrays import Units, as_given, each_item, finished, numbers, working
 from pnp.tasks.engine import Plan, run
 from pnp.tasks.options import Choices, Options
+from pnp.tasks.weights import Schedule, schedule
 
 
 def mri(kspace: Any, mask: Any = None, *, maps: Any = None, **options: Unpack[Options]) -> Result:
@@ -68,13 +68,14 @@ def _restore(y: Tensor, sampled: Tensor, maps: Tensor | None, choices: Choices) 
     y = units.inward(y)
     units.scale *= peak
     sigma = choices.noise(units.scale * gain) or max(kspace_noise(y.detach().flatten(0, -3), sampled), 1e-3)
+    last = max(schedule(0.8 * sigma).last, 4 / 255)
     plan = Plan(
         A,
         y,
         sigma,
         sigma**2 / (sigma + 0.1),
         0.5 * sigma**2,
-        weights.schedule(0.8 * sigma, first=30 / 255, least=4 / 255),
+        Schedule(max(0.16, 2 * last), last, 48 if maps is None else 20),
         convex_solver="admm" if maps is None else "salsa",
         tol=5e-4,
         measured=2 * int(sampled.expand_as(y).sum()),

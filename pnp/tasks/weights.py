@@ -1,8 +1,17 @@
 """From the measured noise and spectrum to a weight. docs/automatic.md gives the reasoning."""
 
+from typing import NamedTuple
+
 from pnp.estimate.spectrum import Spectrum
 
-Schedule = tuple[float, float, int]  # the denoiser's first σ, its last σ, and the number of iterations
+
+class Schedule(NamedTuple):
+    """The denoiser's σ falls geometrically from `first` to `last`."""
+
+    first: float
+    last: float
+    steps: int
+    averaged: float = 0.25  # the result is the mean over this last share of the steps
 
 
 def tv_weight(spectrum: Spectrum, sigma: float, channels: int) -> float:
@@ -15,7 +24,7 @@ def cnn_weight(spectrum: Spectrum, sigma: float) -> float:
     return (0.44 + 0.33 * float(spectrum.recovered(sigma).mean())) * sigma**2
 
 
-def schedule(sigma: float, first: float = 45 / 255, least: float = 0.0, steps: int = 16) -> Schedule:
+def schedule(sigma: float) -> Schedule:
     """It ends at about twice the noise, the level of what the data step lets through."""
-    last = max(least, 0.022 * (sigma / 0.01) ** 0.8)
-    return max(first, 1.5 * last), last, steps
+    last = 0.022 * (sigma / 0.01) ** 0.8
+    return Schedule(max(0.11, min(3.3 * last, 0.18 + last)), last, 16, 0.5 if last > 0.02 else 0.25)
