@@ -4,7 +4,7 @@ The solvers' path uses `narrow` and `select`, not `[...]`: a CPU build of torch 
 which that path is tested.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 
 Scalar = float | Tensor  # one number, or one for each item
+Number = TypeVar("Number", bound=Scalar)
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -36,9 +37,11 @@ def batch_axes(x: Tensor, shape: tuple[int, ...]) -> int:
     return max(0, x.ndim - len(shape) - 1)
 
 
-def per_item(value: Scalar, like: Tensor) -> Scalar:
+def per_item(value: Number, like: Tensor) -> Number:
     """`value` shaped to broadcast over the leading axes of `like`."""
-    return value.reshape(value.shape + (1,) * (like.ndim - value.ndim)) if isinstance(value, Tensor) else value
+    if isinstance(value, Tensor):
+        return value.reshape(value.shape + (1,) * (like.ndim - value.ndim))  # type: ignore[return-value]
+    return value
 
 
 def total(x: Tensor, batch: int) -> Tensor:

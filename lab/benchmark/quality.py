@@ -96,12 +96,8 @@ def weight(data: Data) -> Rows:
 def phantom(data: Data) -> Rows:
     x, angles = io.read_image(DATA / "phantom.png").pixels / np.float32(255), np.arange(81) * 180 / 81
     y = noisy(Radon(x.shape, angles, bins=256)(torch.from_numpy(x)).numpy(), 0.2, 0)
-    for name, options in (
-        ("ours", {}),
-        ("LALM with TV", {"solver": "lalm", "prior": "tv"}),
-        ("FBP", {"solver": "fbp"}),
-    ):
-        yield _row(name, psnr(pnp.ct(y, angles, device=data.device, **options).image, x))
+    for name, solver, prior in (("ours", None, None), ("LALM with TV", "lalm", "tv"), ("FBP", "fbp", None)):
+        yield _row(name, psnr(pnp.ct(y, angles, solver=solver, prior=prior, device=data.device).image, x))
 
 
 def tooth(data: Data) -> Rows:
@@ -149,19 +145,19 @@ def bead(data: Data) -> Rows:
 
 
 def poisson(data: Data) -> Rows:
-    """Gaussian blur of 2 pixels, 30 counts at the peak; scored without the border, which Richardson–Lucy spoils."""
-    kernel, ours, theirs = io.read_kernel("gaussian:2"), [], []
-    inner = (slice(16, -16),) * 2
-    for seed, x in enumerate(data.images("set12")[:7]):
-        scale, pad = 30 / x.max(), len(kernel) // 2
-        counts = np.random.default_rng(seed).poisson(scale * fftconvolve(np.pad(x, pad, "symmetric"), kernel, "valid"))
-        ours.append(
-            psnr(pnp.deblur(counts, kernel, noise="poisson", device=data.device).image[inner] / scale, x[inner])
-        )
-        runs = (richardson_lucy(counts / scale, kernel, count, clip=False) for count in range(1, 13))
-        theirs.append(max(psnr(run[inner], x[inner]) for run in runs))
-    yield _row("ours", ours)
-    yield _row("scikit-image Richardson–Lucy at its best iteration", theirs)
+    """30 counts at the peak. Richardson–Lucy spoils the border, so the inside is scored as well as the whole."""
+    for spec in ("gaussian:1", "gaussian:2"):
+        kernel, scores = io.read_kernel(spec), []
+        for seed, x in enumerate(data.images("set12")[:7]):
+            scale, scene = 30 / x.max(), np.pad(x, len(kernel) // 2, "symmetric")
+            y = np.random.default_rng(seed).poisson(scale * fftconvolve(scene, kernel, "valid")) / scale
+            ours = [pnp.deblur(y, kernel, noise="poisson", device=data.device).image]
+            theirs = [richardson_lucy(y, kernel, count, clip=False) for count in range(1, 11)]
+            parts = (np.s_[:], np.s_[16:-16, 16:-16])
+            scores.append([max(psnr(run[p], x[p]) for run in runs) for p in parts for runs in (ours, theirs)])
+        labels = product(("PSNR", "PSNR less a 16-pixel border"), ("ours", "Richardson–Lucy at its best iteration"))
+        for (measure, method), values in zip(labels, np.transpose(scores), strict=True):
+            yield _row(f"{method}, {spec}", values, measure)
 
 
 PROTOCOLS = {"photos": photos, "blur-a": partial(blur, 2, 2.55 / 255), "blur-b": partial(blur, 4, 7.65 / 255)} | {

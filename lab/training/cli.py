@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--init", default="bundled", help="what to start from: bundled, scratch, or an earlier output")
     add("--channels", type=int, choices=(1, 3), help="grey or colour; by default, as most of the images are")
     add("--widths", type=_counts, default="64,96,160", help="channels at each scale, with --init scratch")
-    add("--depths", type=_counts, default="1,2,3", help="blocks at each scale, with --init scratch")
+    add("--depths", type=_counts, default="2,2,1", help="blocks at each scale, with --init scratch")
     add("--crop", type=_count, default=80, help="side of a training crop")
     add("--batch", type=_count, default=12, help="crops a step")
     add("--rate", type=_positive, help="peak learning rate; by default 5e-4 from scratch, otherwise 1e-4")

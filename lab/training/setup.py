@@ -31,7 +31,7 @@ def start(arguments: argparse.Namespace) -> float:
     held = range(0, len(images), max(10, len(images) // 8 + 1))
     used = [image for k, image in enumerate(images) if k not in held or len(images) < 5]
     print(f"Training on {len(used)} images, validating on {len(held)}{'; resuming' * resuming}.", file=sys.stderr)
-    given = vars(arguments) | {"rate": arguments.rate or (5e-4 if arguments.init == "scratch" else 1e-4)}
+    given: dict = vars(arguments) | {"rate": arguments.rate or (5e-4 if arguments.init == "scratch" else 1e-4)}
     recipe = Recipe(**{name: given[name] for name in Recipe.__dataclass_fields__})
     return train(network, used, [images[k] for k in held], recipe, output, resuming)
 

@@ -32,7 +32,7 @@ def dead_leaves(rng: np.random.Generator, palette: np.ndarray, size: int = 192) 
         base, other = rng.choice(palette, 2)
         canvas[window][inside] = base + mix[:, None] * (other - base)
     blur = rng.choice([Image.Resampling.BOX, Image.Resampling.BILINEAR, Image.Resampling.BICUBIC])
-    return np.stack([Image.fromarray(canvas[..., c]).resize((size, size), blur) for c in range(3)]).clip(0, 1)
+    return np.array([Image.fromarray(canvas[..., c]).resize((size, size), blur) for c in range(3)]).clip(0, 1)
 
 
 def _pattern(rng: np.random.Generator, u: np.ndarray, v: np.ndarray, radius: float) -> np.ndarray:

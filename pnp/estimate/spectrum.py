@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_FREQUENCIES = 20_000
+_MOST_FREQUENCIES = 16_000
 _FEWEST_FREQUENCIES = 30
 
 
@@ -56,9 +56,9 @@ def fit_spectrum(planes: np.ndarray, kernel: np.ndarray, periodic: bool, sigma: 
     squared, angle = sum(part**2 for part in f), np.arctan2(f[-2], f[-1])
     radius, axial = np.log(40 * squared), f[0] ** 2 / squared * (len(f) == 3)
     directions = [wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin)]
-    features = np.stack([np.ones_like(radius), radius, radius**2 / 4, axial, *directions], 1)
+    features = np.stack([np.ones_like(radius), radius, radius**2 / 4, axial, *directions])
     scene, kernel_error, variance = _whittle(power + 1e-14, gain, features, sigma)
-    return Spectrum(gain, scene, sum((2 * np.sin(np.pi * part)) ** 2 for part in f), kernel_error, variance**0.5)
+    return Spectrum(gain, scene, (4 * np.sin(np.pi * np.array(f)) ** 2).sum(0), kernel_error, variance**0.5)
 
 
 def _taper(size: int) -> np.ndarray:
@@ -83,23 +83,23 @@ def _expected_gain(kernel: np.ndarray, tapers: list[np.ndarray], periodic: bool)
 def _whittle(
     power: np.ndarray, gain: np.ndarray, features: np.ndarray, sigma: float | None
 ) -> tuple[np.ndarray, float, float]:
-    """Fisher scoring on log S = features·θ, log κ and log σ². A prior on θ rules where the blur leaves no signal."""
-    count = features.shape[1]
+    """Fisher scoring on log S = θ·features, log κ and log σ². A prior on θ rules where the blur leaves no signal."""
+    count = len(features)
     centre, stiffness = np.zeros(count + 2), np.array([0, 10, 400, 10, 10, 10, 10, 10, 0, 0]) + 1e-3
-    level = (power / (gain + 1e-12) * np.exp(1.3 * features[:, 1]))[gain >= np.quantile(gain, 0.97)]
+    level = (power / (gain + 1e-12) * np.exp(1.3 * features[1]))[gain >= np.quantile(gain, 0.97)]
     centre[:2] = np.log(np.median(level)), -1.3
     centre[-2:] = np.log([1e-5, np.median(power[gain <= np.quantile(gain, 0.2)])])
     if sigma is not None:
         centre[-2:], stiffness[-2:] = np.log([1e-12, sigma**2]), 1e12
     theta = centre.copy()
     for _ in range(30):
-        scene, (kernel_error, variance) = np.exp(features @ theta[:count]), np.exp(theta[count:])
+        scene, (kernel_error, variance) = np.exp(theta[:count] @ features), np.exp(theta[count:])
         blurred = (gain + kernel_error) * scene
         model = blurred + variance
-        slopes = np.column_stack([features * blurred[:, None], kernel_error * scene, model - blurred]) / model[:, None]
-        score = slopes.T @ (np.minimum(power / model, 10) - 1) - stiffness * (theta - centre)
-        step = np.linalg.solve(slopes.T @ slopes + np.diag(stiffness + 1), score).clip(-1, 1)
+        slopes = np.vstack([features * (blurred / model), kernel_error * scene / model, variance / model])
+        score = slopes @ (np.minimum(power / model, 10) - 1) - stiffness * (theta - centre)
+        step = np.linalg.solve(slopes @ slopes.T + np.diag(stiffness + 1), score).clip(-1, 1)
         theta += step
-        if abs(step).max() < 5e-3:
+        if score @ step < 0.3:  # twice the gain in log-likelihood
             break
     return scene, float(kernel_error), float(variance)

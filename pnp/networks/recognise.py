@@ -96,7 +96,8 @@ def _drunet(tensors: Tensors) -> DRUNet:
             return block(name)
         if name.startswith("m_down"):
             return layer(name, stride=2)
-        up = nn.ConvTranspose2d(*tensors[f"{name}.weight"].shape[:2], 2, 2, bias=f"{name}.bias" in tensors)  # type: ignore[misc, arg-type]
+        inputs, outputs = tensors[f"{name}.weight"].shape[:2]
+        up = nn.ConvTranspose2d(inputs, outputs, 2, 2, bias=f"{name}.bias" in tensors)
         up.load_state_dict(_under(tensors, f"{name}."))
         return up
 

@@ -139,7 +139,8 @@ class Identity(Isometry):
     def _forward(self, x: Tensor) -> Tensor:
         return x
 
-    _adjoint = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y
 
 
 class Product(Operator):

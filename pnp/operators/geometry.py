@@ -13,7 +13,7 @@ class Rays(NamedTuple):
     """The rays that are steep in the image or in its transpose: ray r crosses row i at column offset + slope·i."""
 
     transposed: bool
-    index: np.ndarray  # into the flattened sinogram
+    places: np.ndarray  # in the flattened sinogram
     offset: np.ndarray
     slope: np.ndarray
     starts: np.ndarray  # of the runs of neighbouring rays in one view, and the end of the last

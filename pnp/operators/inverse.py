@@ -27,7 +27,9 @@ def filtered(x: Tensor, response: Tensor, ndim: int) -> Tensor:
     if all(size == 1 for size in response.shape[-ndim:]):  # a multiple of I
         return x * response
     back = torch.fft.ifftn if x.is_complex() else torch.fft.irfftn
-    return back(fft(x, ndim) * response, s=x.shape[-ndim:], dim=tuple(range(-ndim, 0)))
+    spectrum = fft(x, ndim)
+    spectrum = spectrum * response if spectrum.requires_grad or response.requires_grad else spectrum.mul_(response)
+    return back(spectrum, s=x.shape[-ndim:], dim=tuple(range(-ndim, 0)))
 
 
 def frequencies(shape: tuple[int, ...], like: Tensor) -> list[Tensor]:
@@ -52,6 +54,8 @@ def normal_inverse(penalties: Penalties, like: Tensor, steps: int | None) -> Inv
         return lambda rhs, guess: rhs * gain
     spectra = [(rho, part) for rho, T in penalties if (part := T._spectrum(like)) is not None]
     response = reciprocal(spectra, like) if len(spectra) == len(penalties) else like.real.new_ones(())
+    if response.shape[-1:].numel() > 1:
+        response = response.to(like.dtype.to_complex())  # once, and not in every product
     if all(T._circulant for _, T in penalties):
         return lambda rhs, guess: filtered(rhs, response, len(shape))
 

@@ -41,7 +41,10 @@ class Mask(Selection):
     def _forward(self, x: Tensor) -> Tensor:
         return x * self._diagonal(x)
 
-    _adjoint = _normal = _initial = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._forward(y)
+
+    _normal, _initial = _forward, _adjoint
 
 
 class Window(Selection):

@@ -18,7 +18,7 @@ _CHUNK = 2**22  # interpolations held at once
 class _Set(NamedTuple):
     transposed: bool
     shape: tuple[int, ...]  # of the image as these rays see it
-    index: Tensor
+    places: Tensor
     offset: Tensor
     slope: Tensor
     length: Tensor  # of the ray within one row
@@ -37,7 +37,7 @@ class TorchProjector:
         y = x.new_empty(len(images), self.out_shape[0] * self.out_shape[1])
         for k, rays in enumerate(self.sets):
             bordered = F.pad(images.mT if rays.transposed else images, (_BORDER, _BORDER))
-            y.index_copy_(1, rays.index, self._sums(bordered, k) * rays.length)
+            y.index_copy_(1, rays.places, self._sums(bordered, k) * rays.length)
         return y.reshape(x.shape[:-2] + self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ class TorchProjector:
         x = y.new_zeros(len(flat), *self.shape)
         for k, rays in enumerate(self.sets):
             bordered = y.new_zeros(len(flat), rays.shape[0], rays.shape[1] + 2 * _BORDER)
-            self._smear(bordered, k, flat.index_select(1, rays.index) * rays.length)
+            self._smear(bordered, k, flat.index_select(1, rays.places) * rays.length)
             images = bordered.narrow(2, _BORDER, rays.shape[1])
             x += images.mT if rays.transposed else images
         return x.reshape(y.shape[:-2] + self.shape)
@@ -53,7 +53,7 @@ class TorchProjector:
     def _crossings(self, k: int, count: int) -> Iterator[tuple[Tensor, Tensor]]:
         """For some rays at a time, the flat pixel to the left of each crossing, and the way to the next."""
         rays = self.sets[k]
-        width, rows = rays.shape[1] + 2 * _BORDER, torch.arange(rays.shape[0], device=rays.index.device)
+        width, rows = rays.shape[1] + 2 * _BORDER, torch.arange(rays.shape[0], device=rays.places.device)
         size = max(1, _CHUNK // (count * len(rows)))
         for offset, slope in zip(rays.offset.split(size), rays.slope.split(size), strict=True):
             position = (offset.unsqueeze(1) + slope.unsqueeze(1) * rows).clamp(0, width - 2)
@@ -84,11 +84,12 @@ class NativeProjector(TorchProjector):
         self._threads, self._loops, self._tables = native.use_threads, radon, []
         for source, part in zip(rays, self.sets, strict=True):
             offset, slope = part.offset.numpy(), part.slope.numpy()
-            self._tables.append((offset, slope, radon.spans(offset, slope, source.starts, *part.shape, _BORDER)))
+            rows, columns = part.shape
+            self._tables.append((offset, slope, radon.spans(offset, slope, source.starts, rows, columns, _BORDER)))
 
     def _sums(self, bordered: Tensor, k: int) -> Tensor:
         self._threads(torch.get_num_threads())
-        sums = bordered.new_zeros(len(bordered), len(self.sets[k].index))
+        sums = bordered.new_zeros(len(bordered), len(self.sets[k].places))
         for image, out in zip(bordered.contiguous().numpy(), sums.numpy(), strict=True):
             self._loops.project(image, *self._tables[k], out)
         return sums

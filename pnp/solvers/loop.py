@@ -49,7 +49,7 @@ State = TypeVar("State", bound=HasX)
 
 def change(before: HasX, after: HasX, batch: int) -> Tensor:
     """The relative change in x."""
-    return ratio(norm(after.x - before.x, batch), torch.maximum(norm(after.x, batch), norm(before.x, batch)))
+    return ratio(norm(after.x - before.x, batch), norm(after.x, batch))
 
 
 def iterate(
@@ -82,7 +82,7 @@ def iterate(
         test = stop or iteration % _CHECK_EVERY == 0 or iteration == max_iter
         if not (test or objective):
             continue
-        x = torch.where(per_item(done, x), x, state.x) if batch else state.x  # type: ignore[arg-type]
+        x = torch.where(per_item(done, x), x, state.x) if batch else state.x
         with torch.no_grad():
             errors = residual(before, state, batch)
             if not has_values(x):

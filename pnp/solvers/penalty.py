@@ -14,8 +14,8 @@ from pnp.priors.norms import SoftThreshold
 from pnp.solvers.problem import Problem
 from pnp.solvers.terms import Block, DataTerm, PriorTerm, Term
 
-CORRECT_AFTER = {3, 6, 10, 15, 20, 30, 45, 70, 100, 150, 250, 400, 700, 1000}
-_PRIOR_BALANCE, _DATA_BALANCE, _BOX_BALANCE = 1.3, 0.06, 0.1  # mean |u| over mean |z|
+CORRECT_AFTER = {3, 7, 14, 28, 45, 70, 100, 150, 250, 400, 700, 1000}
+_PRIOR_BALANCE, _DATA_BALANCE, _BOX_BALANCE = 1.4, 0.06, 0.1  # mean |u| over mean |z|
 _DENOISER_SIGMA = 0.04  # for images on [0, 1]
 
 
@@ -58,7 +58,7 @@ def _mean(z: Tensor, batch: int) -> Tensor:
 
 def _size(problem: Problem, z: Tensor) -> Tensor:
     # The second part keeps the penalty finite for a flat image.
-    return _mean(z, problem.batch) + 1e-3 * _mean(problem.x0, problem.batch)
+    return _mean(z, problem.batch) + 1e-3 * problem.level
 
 
 @torch.no_grad()
@@ -73,6 +73,7 @@ def corrected(problem: Problem, term: Term, block: Block) -> Scalar | None:
         balance = _DATA_BALANCE
         z = z - per_item(z.flatten(batch).mean(-1), z)
     else:
-        balance = _PRIOR_BALANCE if isinstance(term.prior, SoftThreshold) else _BOX_BALANCE
+        is_norm = isinstance(term, PriorTerm) and isinstance(term.prior, SoftThreshold)
+        balance = _PRIOR_BALANCE if is_norm else _BOX_BALANCE
     factor = ratio(_mean(block.u, batch), balance * _size(problem, z), 1.0)
     return factor.clamp(1 / 4, 4) * block.rho

@@ -78,6 +78,11 @@ class Problem:
         """Aᴴy."""
         return self.A.adjoint(self.y)
 
+    @cached_property
+    def level(self) -> Tensor:
+        """The mean of |x0|."""
+        return self.x0.detach().abs().flatten(self.batch).mean(-1)
+
     def gradient(self, x: Tensor) -> Tensor:
         """Of ½‖Ax − y‖²."""
         return self.A.adjoint(self.A(x) - self.y)

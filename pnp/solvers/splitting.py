@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pnp._tensors import Scalar, dot, per_item, ratio
+from pnp._tensors import Scalar, norm, per_item, ratio
 from pnp.errors import InputError
 from pnp.operators.base import Penalties
 from pnp.operators.inverse import Inverse
@@ -41,10 +41,9 @@ def pulled(rhs: Tensor | None, blocks: Sequence[Block]) -> Tensor:
 
 def residual(before: State, after: State, batch: int) -> Tensor:
     """The larger of the change in x and of the gap Hx − z, which is the change in u."""
-    gap, size = 0 * (scale := dot(after.x, after.x, batch)), scale
-    for old, new in zip(before.blocks, after.blocks, strict=True):
-        moved = new.u - old.u
-        gap, size = gap + dot(moved, moved, batch), size + dot(new.z, new.z, batch)
+    pairs = zip(before.blocks, after.blocks, strict=True)
+    gap = torch.stack([norm(new.u - old.u, batch) ** 2 for old, new in pairs]).sum(0)
+    size = sum((norm(block.z, batch) ** 2 for block in after.blocks), norm(after.x, batch) ** 2)
     return torch.maximum(change(before, after, batch), ratio(gap, size + gap).sqrt())
 
 

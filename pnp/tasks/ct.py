@@ -54,7 +54,7 @@ def ct(
     fan = fan_lengths(source_distance, detector_distance, bin_size)
     if center is None:
         center = find_axis(planes(y).mean(0), degrees, bool(fan))
-    build = partial(Radon, angles=degrees, bins=y.shape[-1], center=center, **fan)
+    build: Callable[..., Radon] = partial(Radon, angles=degrees, bins=y.shape[-1], center=center, **fan)
     side = checked_size(size, center, y.shape[-1])
 
     def restore(item: Tensor, _: tuple) -> Result:
@@ -139,7 +139,7 @@ def reconstruct(
         tol=5e-4,
         x0=first.clamp_min(0),
         bound=Box(),
-        tuning={"cg_steps": 3},
+        cg_steps=3,
     )
     if share:
         plan.x0, cost = gathered(A, y, plan.tv_weight * choices.strength, share)

@@ -17,6 +17,7 @@ from pnp.tasks.engine import Plan
 from pnp.tasks.options import Choices
 
 _CG_STEPS, _PROX_STEPS = 3, 10
+_PENALTY = 20  # times the weight: a shrinkage of a twentieth of the image's range
 
 
 @contextmanager
@@ -57,7 +58,7 @@ def by_views(build: Callable[..., Radon], degrees: np.ndarray, plan: Plan, choic
         [fit],
         local.x0,
         prox=shrink,
-        rho=RHO * weight / count,
+        rho=_PENALTY * weight / count,
         average=average if count > 1 else None,
         processes=count,
         max_iter=choices.iterations or 2 * plan.max_iter,
@@ -67,6 +68,3 @@ def by_views(build: Callable[..., Radon], degrees: np.ndarray, plan: Plan, choic
     result.settings = {"prior": kind, "solver": "consensus", "sigma": plan.sigma, "weight": weight, "ranks": count}
     result.settings["iterations"] = result.iterations
     return finished(result, result.x)
-
-
-RHO = 20

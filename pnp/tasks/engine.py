@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,6 @@ class Plan:
     schedule: Schedule
     prior: str = "cnn"
     convex_solver: str = "salsa"
-    cnn_solver: str = "admm"
     max_iter: int = 500
     tol: float = 2e-4
     measured: int | None = None  # how many entries of y are data, if not all
@@ -43,7 +42,7 @@ class Plan:
     fidelity: Fidelity | None = None
     misfit: float = 1.0  # ½‖Ax − y‖² over the fidelity, at the noise level: the weights are for the former
     spacing: tuple[float, ...] = (1, 1)
-    tuning: dict[str, Any] = field(default_factory=dict)  # for the solvers that take these keywords
+    cg_steps: int = 4
 
     def weight(self, kind: str) -> float:
         gaussian = self.cnn_weight if kind == "cnn" else self.tv_weight * (_WAVELET_SHARE if kind == "wavelet" else 1)
@@ -75,47 +74,48 @@ class Turning(Prior):
 
 def run(plan: Plan, choices: Choices) -> Result:
     kind, prior = choices.build_prior(plan.prior, plan.spacing)
-    name = choices.solver or ("salsa" if plan.fidelity else plan.cnn_solver if kind == "cnn" else plan.convex_solver)
+    name = choices.solver or ("salsa" if plan.fidelity else "admm" if kind == "cnn" else plan.convex_solver)
     solver = getattr(solvers, name)
     accepted = inspect.signature(solver).parameters
     if plan.fidelity and "fidelity" not in accepted:
         raise InputError(f"The solver {name} handles Gaussian noise only; use salsa, pdhg or ncs.")
-    keywords = {key: value for key, value in (plan.tuning | {"fidelity": plan.fidelity}).items() if key in accepted}
-    weight = choices.strength * plan.weight(kind)
-    settings: dict[str, Any] = {"prior": kind, "solver": name, "sigma": plan.sigma, "weight": weight}
-    level, usual, tol = weight, plan.max_iter, plan.tol
-    if "epsilon" in accepted:  # the discrepancy principle
-        measured = plan.measured or plan.y.numel()
-        settings["epsilon"] = level = plan.sigma * math.sqrt(measured) * 0.96 * choices.strength**0.1
-        del settings["weight"]
+    offered: dict[str, Any] = {
+        "weight": choices.strength * plan.weight(kind),
+        # The discrepancy principle. The result is far more sensitive to ε than to a weight.
+        "epsilon": 0.96 * plan.sigma * math.sqrt(plan.measured or plan.y.numel()) * choices.strength**0.1,
+        "fidelity": plan.fidelity,
+        "cg_steps": plan.cg_steps,
+    }
+    usual = plan.max_iter
     if kind == "cnn":
         first, last, usual, averaged = plan.schedule
         if name == "hqs":  # without a multiplier to carry the residual, the denoiser acts about twice as hard
-            settings["weight"], level, last = weight / 2, weight / 2, last / 2
+            offered["weight"], last = offered["weight"] / 2, last / 2
         if "prox_steps" in accepted:  # these denoise at √weight throughout, which must not be next to nothing
-            settings["weight"] = level = max(weight, choices.strength * (last / 3) ** 2)
+            offered["weight"] = max(offered["weight"], choices.strength * (last / 3) ** 2)
         # Solvers that make no exact solve with the data need more steps for the same way.
-        usual *= 1 if name in (plan.cnn_solver, "admm", "hqs") else 2 if "sigmas" in accepted else 5
-        count, tol = choices.iterations or usual, 0.0
-        if "sigmas" in accepted:
-            keywords["sigmas"] = np.geomspace(last, first, count)[::-1].tolist()
-            settings["denoiser_sigmas"] = [keywords["sigmas"][0], last]
+        usual *= 1 if "cg_steps" in accepted else 2 if "sigmas" in accepted else 5
+        count = choices.iterations or usual
+        offered["sigmas"] = np.geomspace(last, first, count)[::-1].tolist()
         prior = Turning(prior, keep_from=count - max(1, round(averaged * count)))
+    keywords = {key: value for key, value in offered.items() if key in accepted}
     bounded = plan.bound and not prior._synthesis(plan.A.shape) and name != "nesta"
     result = solver(
         plan.A,
         plan.y,
         [prior, plan.bound] if bounded else prior,
-        level,
         x0=plan.x0,
         max_iter=choices.iterations or usual,
-        tol=tol,
+        tol=0 if kind == "cnn" else plan.tol,
         callback=choices.callback,
         **keywords,
     )
     if isinstance(prior, Turning):
-        result.image = prior.mean if "epsilon" not in accepted else result.image
+        result.image = result.image if "epsilon" in accepted else prior.mean
         # A schedule has no fixed point to reach: it is done when it has had its usual length.
         result.converged = result.iterations >= usual or result.history["residual"][-1] < plan.tol
-    result.settings = settings | {"iterations": result.iterations, "device": str(plan.y.device)}
+    result.settings = {"prior": kind, "solver": name, "sigma": plan.sigma}
+    result.settings |= {key: keywords[key] for key in ("weight", "epsilon") if key in keywords}
+    result.settings |= {"denoiser_sigmas": [first, last]} if "sigmas" in keywords else {}
+    result.settings |= {"iterations": result.iterations, "device": str(plan.y.device)}
     return finished(result, result.image.clamp_min(plan.bound.lower) if plan.bound else result.image)

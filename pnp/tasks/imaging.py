@@ -90,7 +90,7 @@ class Imaging:
             sigma,
             weights.tv_weight(spectrum, sigma, len(y)),
             weights.cnn_weight(spectrum, sigma),
-            weights.schedule(sigma),
+            weights.schedule(sigma, quick=A._circulant and spectrum.recovered(sigma).mean() > 0.2),
             prior="tv" if volume else "cnn",
             convex_solver="admm" if A._circulant else "salsa",
             # Outside the frame the scene keeps drifting, long after the image has settled.

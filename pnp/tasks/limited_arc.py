@@ -21,7 +21,7 @@ _COST_LENGTH = 1200  # the cost of the first matter in a pixel, in TV weights, t
 class Tolled(Box):
     """x ≥ 0, at a cost of ⟨toll, x⟩."""
 
-    def __init__(self, toll: Tensor | float) -> None:
+    def __init__(self, toll: Tensor) -> None:
         super().__init__()
         self.toll = toll
 
@@ -42,14 +42,13 @@ def gathered(A: Radon, y: Tensor, weight: float, share: float) -> tuple[Tensor, 
     coarse, data = A._coarser(factor), F.avg_pool1d(y, factor) / factor
     # The floor covers the coarse grid's own error.
     weight = max(weight / factor**2, 0.02 * y.shape[-2] * (coarse.shape[0] / _COARSE_SIDE) ** 2)
-    x, cost = None, Tolled(0.0)
+    x = coarse.fbp(data)
+    toll = torch.zeros_like(x)
     for _ in range(_ROUNDS):
-        x = ncs(coarse, data, [TV(periodic=False), cost], weight, x0=x, max_iter=_STEPS, tol=0).x.clamp_min(0)
+        x = ncs(coarse, data, [TV(periodic=False), Tolled(toll)], weight, x0=x, max_iter=_STEPS, tol=0).x.clamp_min(0)
         knee = 0.3 * x.square().sum() / x.sum().clamp_min(1e-12) + 1e-12
-        cost = Tolled(share * _COST_LENGTH / coarse.shape[0] * knee / (knee + x))
+        toll = share * _COST_LENGTH / coarse.shape[0] * knee / (knee + x)
     start = (factor * coarse.shape[0] - side) // 2
-    image, toll = (
-        F.interpolate(a[None], scale_factor=factor, mode="bilinear")[0, :, start:, start:][:, :side, :side]
-        for a in (x, cost.toll)
-    )  # type: ignore[index]
-    return image, Tolled(toll / factor)
+    fine = F.interpolate(torch.stack([x, toll / factor]), scale_factor=factor, mode="bilinear")
+    image, toll = fine[..., start : start + side, start : start + side]
+    return image, Tolled(toll)

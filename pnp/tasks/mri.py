@@ -79,7 +79,7 @@ def _restore(y: Tensor, sampled: Tensor, maps: Tensor | None, choices: Choices) 
         convex_solver="admm" if maps is None else "salsa",
         tol=5e-4,
         measured=2 * int(sampled.expand_as(y).sum()),
-        tuning={"cg_steps": 3},
+        cg_steps=3,
     )
     result = units.outward(run(plan, choices), y.dtype)
     result.settings["sigma"] *= gain

@@ -37,7 +37,7 @@ def tiled(restore: Callable[..., Result], images: list[Tensor], tile: int, margi
         rows, columns = (torch.from_numpy(each % side) for each, side in zip(ranges, sides, strict=True))
         result = restore(*(whole[..., rows, :][..., columns] for whole in images))
         kept = (slice(start - each[0], end - each[0]) for (start, end), each in zip(spans, ranges, strict=True))
-        image[(..., *(slice(*span) for span in spans))] = result.image[(..., *kept)]
+        image[..., slice(*spans[0]), slice(*spans[1])] = result.image[..., next(kept), next(kept)]
         results.append(finished(result, None))
     result = merged(results, image)
     result.settings["tiles"] = len(results)

@@ -24,7 +24,12 @@ def cnn_weight(spectrum: Spectrum, sigma: float) -> float:
     return (0.44 + 0.33 * float(spectrum.recovered(sigma).mean())) * sigma**2
 
 
-def schedule(sigma: float) -> Schedule:
-    """It ends at about twice the noise, the level of what the data step lets through."""
+def schedule(sigma: float, quick: bool = False) -> Schedule:
+    """It ends at about twice the noise, the level of what the data step lets through.
+
+    A `quick` one is enough where the data step is exact and little is left for the prior to fill in.
+    """
     last = 0.022 * (sigma / 0.01) ** 0.8
-    return Schedule(max(0.11, min(3.3 * last, 0.18 + last)), last, 16, 0.5 if last > 0.02 else 0.25)
+    if quick and last < 0.03:
+        return Schedule(0.14, last, 10, 0.3)
+    return Schedule(max(0.14, min(3.3 * last, 0.18 + last)), last, 16, 0.5 if last > 0.02 else 0.25)
