@@ -11,7 +11,7 @@ from torch import Tensor
 from pnp import solvers
 from pnp._tensors import Scalar
 from pnp.errors import InputError
-from pnp.fidelity import Fidelity
+from pnp.fidelity import Fidelity, Poisson
 from pnp.operators import Operator
 from pnp.priors import Box, Prior
 from pnp.solvers import Result
@@ -97,6 +97,8 @@ def run(plan: Plan, choices: Choices) -> Result:
         usual *= 1 if "cg_steps" in accepted else 2 if "sigmas" in accepted else 5
         count = choices.iterations or usual
         offered["sigmas"] = np.geomspace(last, first, count)[::-1].tolist()
+        if name == "salsa" and isinstance(plan.fidelity, Poisson):  # a short run cannot wait for this one to adapt
+            offered["rho"] = [0.25 / plan.misfit, None, None]
         prior = Turning(prior, keep_from=count - max(1, round(averaged * count)))
     keywords = {key: value for key, value in offered.items() if key in accepted}
     bounded = plan.bound and not prior._synthesis(plan.A.shape) and name != "nesta"

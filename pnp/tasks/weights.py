@@ -21,7 +21,8 @@ def tv_weight(spectrum: Spectrum, sigma: float, channels: int) -> float:
 
 def cnn_weight(spectrum: Spectrum, sigma: float) -> float:
     """A denoiser is matched to white noise at a weight of σ²; the narrower the blur's band, the less it needs."""
-    return (0.44 + 0.33 * float(spectrum.recovered(sigma).mean())) * sigma**2
+    determined, passed = spectrum.recovered(sigma).mean(), spectrum.gain.mean() ** 0.5
+    return float(max(0.44 + 0.33 * determined, 0.35 + 0.6 * passed)) * sigma**2
 
 
 def schedule(sigma: float, quick: bool = False) -> Schedule:
@@ -29,7 +30,7 @@ def schedule(sigma: float, quick: bool = False) -> Schedule:
 
     A `quick` one is enough where the data step is exact and little is left for the prior to fill in.
     """
-    last = 0.022 * (sigma / 0.01) ** 0.8
+    last = 0.022 * (sigma / 0.01) ** 0.8 / min(2, 1 + (sigma / 0.15) ** 2)
     if quick and last < 0.03:
         return Schedule(0.14, last, 10, 0.3)
     return Schedule(max(0.14, min(3.3 * last, 0.18 + last)), last, 16, 0.5 if last > 0.02 else 0.25)
