@@ -43,9 +43,27 @@ def count_noise(planes: np.ndarray) -> float:
     return min(rough, noise_level(2 * np.sqrt(planes)) * float(planes.mean()) ** 0.5)
 
 
+def brightness(planes: np.ndarray, channels: int) -> np.ndarray:
+    """Each group of `channels` planes as one, scaled so that independent noise keeps its level."""
+    return planes.reshape(-1, channels, *planes.shape[1:]).sum(1) / channels**0.5
+
+
 def _smallest_variance(patches: np.ndarray) -> float:
     """Drop the largest eigenvalues until the rest are spread evenly about their mean, as those of noise are."""
     eigenvalues = np.linalg.eigvalsh((patches.T @ patches).astype(float) / len(patches))[1:].clip(0)
     while eigenvalues.mean() > np.median(eigenvalues) and len(eigenvalues) > 2:
         eigenvalues = eigenvalues[:-1]
     return float(eigenvalues.mean())
+
+
+def blockiness(planes: np.ndarray) -> float:
+    """The error that JPEG compression left in a blurred image, from the extra roughness on a grid of 8 pixels."""
+    if min(planes.shape[1:]) < 40:
+        return 0.0
+    excesses = []
+    for lines in (planes, planes.swapaxes(1, 2)):
+        rough = abs(np.diff(lines, 3)).mean(1)
+        # The median over blocks, so that a few straight edges do not pass for the grid.
+        phases = np.median(rough[:, : rough.shape[1] // 8 * 8].reshape(len(rough), -1, 8), 1) ** 2
+        excesses.append((phases.max(1) - 1.2 * np.median(phases, 1)).mean())
+    return 0.5 * float(np.sqrt(max(0, min(excesses))))

@@ -1,5 +1,6 @@
 """The work that `deblur` and `denoise` share: measure the image, choose the settings, and solve."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from pnp._tensors import constant
 from pnp.errors import InputError, InputWarning
-from pnp.estimate.noise import count_noise, noise_level
+from pnp.estimate.noise import blockiness, brightness, count_noise, noise_level
 from pnp.estimate.outliers import find_impulses, mend_hot_pixels
 from pnp.estimate.spectrum import Spectrum, fit_spectrum
 from pnp.fidelity import L1, Poisson
@@ -53,8 +54,11 @@ class Imaging:
         units = Units.of(x, keep_zero=self.counts)
         y, kept, report = self._without_outliers(working(units.inward(x), given, self.choices.device))
         sample, sigma = samples(y, _SAMPLE_SIDE).detach().cpu().numpy(), self.choices.noise(units.scale)
+        # A camera's noise is much the same in all channels, and so is strongest in their sum.
+        grey = brightness(sample, len(y))
         if sigma is None and not self.blurs:
-            sigma = max(count_noise(sample) if self.counts else noise_level(sample), 1e-5)
+            shared = noise_level(grey) / 1.15 if len(y) > 1 else 0
+            sigma = max(count_noise(sample) if self.counts else max(noise_level(sample), shared), 1e-5)
         level = max(float(sample.mean()), 1e-6)
         kind, prior = self.choices.build_prior("cnn")
         if kind == "cnn" and not self.blurs and self.noise != "impulse" and self.choices.solver is None and sigma:
@@ -63,7 +67,8 @@ class Imaging:
             spectrum = fit_spectrum(sample, self.kernel, self.periodic and sample.shape == y.shape, sigma)
             if sigma is None:
                 report |= {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
-                sigma = max(spectrum.effective_noise(), _LEAST_SIGMA)
+                compression = blockiness(grey) if self.kernel.ndim == 2 else 0
+                sigma = max(math.hypot(spectrum.effective_noise(), compression), _LEAST_SIGMA)
             sigma = max(sigma, _LEAST_IMPULSE_SIGMA) if self.noise == "impulse" else sigma
             whole, margin = max(y.shape[-2:]) <= self.tile, 32 + 2 * max(self.kernel.shape[-2:])
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy.signal import fftconvolve
 
 from pnp import io
@@ -9,7 +10,7 @@ from pnp.errors import InputWarning
 from pnp.estimate import sinogram
 from pnp.estimate.axis import find_axis
 from pnp.estimate.coils import espirit, kspace_noise
-from pnp.estimate.noise import noise_level
+from pnp.estimate.noise import blockiness, noise_level
 from pnp.estimate.spectrum import fit_spectrum
 from pnp.operators import Radon
 from pnp.operators.fourier import to_kspace
@@ -81,3 +82,13 @@ def test_espirit_finds_the_coil_maps(side):
     assert (espirit(kspace, sampled) * maps.conj()).sum(0).abs()[x > 0.1].min() > 0.99
     noisy = kspace + 0.05 * 2**0.5 * random(*kspace.shape, dtype=kspace.dtype)
     assert kspace_noise(noisy, sampled) == pytest.approx(0.05, rel=0.15)
+
+
+def test_jpeg_blocks_are_told_from_noise_and_edges(tmp_path):
+    kernel = io.read_kernel("disk:2")
+    y = (255 * fftconvolve(CAMERA, kernel, "same") + NOISE).clip(0, 255).round()
+    Image.fromarray(y.astype(np.uint8)).save(tmp_path / "y.jpg", quality=75)
+    compressed = io.read_image(tmp_path / "y.jpg").pixels.astype(float)
+    assert blockiness(compressed[None, 3:, 5:]) == pytest.approx((compressed - y).std(), rel=0.6)
+    square = fftconvolve(np.pad(np.ones((32, 32)), 16), kernel, "same")
+    assert blockiness(y[None]) == 0 and blockiness(square[None]) < 1e-6
