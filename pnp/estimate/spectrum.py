@@ -88,7 +88,7 @@ def _whittle(
     centre, stiffness = np.zeros(count + 2), np.array([0, 10, 400, 10, 10, 10, 10, 10, 0, 0]) + 1e-3
     level = (power / (gain + 1e-12) * np.exp(1.3 * features[1]))[gain >= np.quantile(gain, 0.97)]
     centre[:2] = np.log(np.median(level)), -1.3
-    centre[-2:] = np.log([1e-5, np.median(power[gain <= np.quantile(gain, 0.2)])])
+    centre[-2:] = np.log([1e-4, np.median(power[gain <= np.quantile(gain, 0.2)])])
     if sigma is not None:
         centre[-2:], stiffness[-2:] = np.log([1e-12, sigma**2]), 1e12
     theta = centre.copy()
@@ -100,6 +100,6 @@ def _whittle(
         score = slopes @ (np.minimum(power / model, 10) - 1) - stiffness * (theta - centre)
         step = np.linalg.solve(slopes @ slopes.T + np.diag(stiffness + 1), score).clip(-1, 1)
         theta += step
-        if score @ step < 0.3:  # twice the gain in log-likelihood
+        if score @ step < 0.3 and step[-2] < 2e-3:  # the likelihood is flat, and not because κ is still too small
             break
     return scene, float(kernel_error), float(variance)

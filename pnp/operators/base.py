@@ -92,6 +92,10 @@ class Operator:
         """(rhs, guess) -> (AᴴA + Σ ρ·TᴴT)⁻¹ rhs. Without a closed form: `steps` of CG, or enough if None."""
         return normal_inverse([(1.0, self), *penalties], like, steps)
 
+    def _inverse_behind(self, S: Operator, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse | None:
+        """`_inverse` for S A, where S drops entries, if there is a better way than CG on the image."""
+        return None
+
     def _factors(self) -> tuple[Operator, Operator]:
         """(S, B) with A = S B, where S only drops entries and B is the easier one to invert."""
         return Identity(self.out_shape), self
@@ -180,14 +184,15 @@ class Product(Operator):
         if not isinstance(rest, Identity):
             return selection, rest @ self.inner
         inner_selection, rest = self.inner._factors()
-        return selection @ inner_selection, rest
+        return selection if isinstance(inner_selection, Identity) else selection @ inner_selection, rest
 
     def _initial(self, y: Tensor) -> Tensor:
         return self.inner._initial(self.outer._initial(y))
 
     def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
         if not (self.inner._coisometry and all(isinstance(T, Identity) for _, T in penalties)):
-            return super()._inverse(penalties, like, steps)
+            selection, rest = self._factors()
+            return rest._inverse_behind(selection, penalties, like, steps) or super()._inverse(penalties, like, steps)
         # Matrix inversion lemma, for W Wᴴ = I: (WᴴGW + ρ)⁻¹ = Wᴴ(G + ρ)⁻¹W + (I − WᴴW)/ρ.
         W, rho = self.inner, sum(rho for rho, _ in penalties)
         small = self.outer._inverse([(rho, Identity(self.outer.shape))], W(like), steps)

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pnp._tensors import as_tensor, constant, has_values
+from pnp._tensors import as_tensor, batch_axes, constant, has_values
 from pnp.errors import InputError
-from pnp.operators.base import Identity, Operator, cached_like
-from pnp.operators.inverse import fft, filtered
+from pnp.operators.base import Identity, Operator, Penalties, cached_like
+from pnp.operators.inverse import Inverse, conjugate_gradients, fft, filtered, ifft, reciprocal
 from pnp.operators.mask import Window
 
 
@@ -76,6 +76,34 @@ class Blur(Operator):
         if self._circulant and self._norm is None and has_values(self.kernel):
             self._norm = float(self._spectrum(torch.zeros((), dtype=torch.float64)).detach().max()) ** 0.5
         return super().norm(like)
+
+    def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
+        unseen = None if self._circulant else self._inverse_behind(self._window, penalties, like, steps)
+        return unseen or super()._inverse(penalties, like, steps)
+
+    def _inverse_behind(self, S: Operator, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse | None:
+        """Solve for the unseen data s, which make the problem periodic again (Reeves 2005).
+
+        With P = (BᴴB + Σ ρ·TᴴT)⁻¹ and U = I − SᴴS: U(I − BPBᴴ)s = UBP·rhs, and x = P(rhs + Bᴴs). A step of CG on
+        this takes one FFT pair, where a preconditioned step on the image takes three.
+        """
+        seen, ndim = S._diagonal(like), len(self.shape)
+        if seen is None or not all(T._circulant for _, T in penalties):
+            return None
+        transfer, gain, unseen = self._transfer(like), self._spectrum(like), 1 - seen
+        P = reciprocal([(1.0, gain), *((rho, T._spectrum(like)) for rho, T in penalties)], like)  # type: ignore[list-item]
+        left, P = (1 - gain * P).to(transfer.dtype), P.to(transfer.dtype)
+        batch, count = batch_axes(like, self.shape), steps and 2 * steps
+
+        def inverse(rhs: Tensor, guess: Tensor) -> Tensor:
+            periodic = P * fft(rhs, ndim)
+            target, start = unseen * ifft(transfer * periodic, rhs, ndim), unseen * filtered(guess, transfer, ndim)
+            s = conjugate_gradients(
+                lambda v: unseen * filtered(v, left, ndim), target, start, lambda r: r, batch, count
+            )
+            return ifft(periodic + P * transfer.conj() * fft(s, ndim), rhs, ndim)
+
+        return inverse
 
     def _factors(self) -> tuple[Operator, Operator]:
         periodic = copy.copy(self)  # shares the cached transfer function

@@ -22,14 +22,18 @@ def fft(x: Tensor, ndim: int) -> Tensor:
     return (torch.fft.fftn if x.is_complex() else torch.fft.rfftn)(x, dim=tuple(range(-ndim, 0)))
 
 
+def ifft(spectrum: Tensor, like: Tensor, ndim: int) -> Tensor:
+    back = torch.fft.ifftn if like.is_complex() else torch.fft.irfftn
+    return back(spectrum, s=like.shape[-ndim:], dim=tuple(range(-ndim, 0)))
+
+
 def filtered(x: Tensor, response: Tensor, ndim: int) -> Tensor:
     """`x` under the circulant whose eigenvalues, laid out as `fft(x)`, are `response`."""
     if all(size == 1 for size in response.shape[-ndim:]):  # a multiple of I
         return x * response
-    back = torch.fft.ifftn if x.is_complex() else torch.fft.irfftn
     spectrum = fft(x, ndim)
     spectrum = spectrum * response if spectrum.requires_grad or response.requires_grad else spectrum.mul_(response)
-    return back(spectrum, s=x.shape[-ndim:], dim=tuple(range(-ndim, 0)))
+    return ifft(spectrum, x, ndim)
 
 
 def frequencies(shape: tuple[int, ...], like: Tensor) -> list[Tensor]:
