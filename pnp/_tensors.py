@@ -20,7 +20,8 @@ def as_tensor(values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values
     array = np.asarray(values)
-    return torch.from_numpy(np.array(array, dtype=array.dtype.newbyteorder("="), order="C"))
+    dtype = {"g": "d", "G": "D"}.get(array.dtype.char) or array.dtype.newbyteorder("=")  # torch has no long double
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
 
 
 def constant(values: Any, like: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -97,7 +98,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _task(commands, "denoise", "remove noise")
 
     add = _task(commands, "ct", "reconstruct a sinogram or a raw scan")
-    add("--angles", metavar="FILE|0:180", help="in degrees (default: from the scan, or half a turn)")
+    add("--angles", metavar="FILE|0:180", help="in degrees (default: from the scan, or 0:180; for a fan, 0:360)")
     add("--center", type=float, help="the rotation axis, in bins from 0 (default: found)")
     add("--size", type=_number(int), help="the image's side (default: the number of bins)")
     add("--rings", action="store_true", help="suppress ring artefacts")
@@ -118,4 +119,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     separate.add_argument("-o", "--output", required=True, metavar="DIR")
     separate.add_argument("--strength", type=_number(float), default=1.0, help="above 1, less counts as moving")
     _common(separate)
-    return parser.parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    for k in reversed(range(1, len(words))):  # argparse would take a range such as -90:90 for a flag
+        if words[k - 1] in ("--angles", "--slices") and words[k][1:2].isdigit():
+            words[k - 1 : k + 1] = [f"{words[k - 1]}={words[k]}"]
+    return parser.parse_args(words)

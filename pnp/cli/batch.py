@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from pnp.cli.jobs import Job
-from pnp.cli.messages import describe_failure, report_failure, summary
+from pnp.cli.messages import describe_failure, report_failure, reporting, summary
 from pnp.cli.ranks import Ranks, joined
 from pnp.cli.restore import restore_file
 from pnp.errors import InputError, SolverError
@@ -41,9 +41,10 @@ def _attempt(job: Job, arguments: argparse.Namespace, options: dict[str, Any], r
     if job.output.exists() and not arguments.overwrite and not job.alone:
         return names | {"skipped": True}
     try:
-        record = restore_file(job, arguments, options, ranks)
-    except (InputError, SolverError, MemoryError, RuntimeError) as error:
-        if type(error) is not InputError and not isinstance(error, SolverError | MemoryError):
+        with reporting("" if job.alone else job.source):
+            record = restore_file(job, arguments, options, ranks)
+    except (InputError, MemoryError, RuntimeError) as error:
+        if not isinstance(error, InputError | SolverError | MemoryError):  # torch has no MemoryError of its own
             if "memory" not in str(error):
                 raise
             error = MemoryError()

@@ -25,26 +25,31 @@ def plan_jobs(arguments: argparse.Namespace) -> list[Job]:
             io.split_spec(source)
         return [Job(source, output)]
     _check_side_files(arguments)
-    sources = [source for given in arguments.inputs for source in _expanded(given)]
-    names_file = _suffix(output.name) in OUTPUT_FORMATS and not output.is_dir()
-    if len(sources) == 1 and (names_file or (output.suffix and not output.is_dir())):
-        io.split_spec(sources[0])
-        io.check_output(output, overwrite=arguments.overwrite)
-        if arguments.figure and Path(arguments.figure).resolve() == output.resolve():
-            raise InputError(f"{output} is both the output and the figure; give each its own name.")
-        return [Job(sources[0], output)]
-    if names_file or output.is_file():
-        raise InputError(f"{output} is one file, but there are {len(sources)} inputs; give a folder to -o.")
-    if len(sources) > 1 and (arguments.figure or arguments.reference):
-        raise InputError("--figure and --reference describe one image; use them with one input.")
+    sources = [source for given in arguments.inputs for source in _expanded(given, output)]
+    is_folder = output.is_dir() or arguments.output.endswith(("/", os.sep)) or not output.suffix[1:2].isalpha()
     if len(sources) == 1:
         io.split_spec(sources[0])
-    jobs = [Job(source, output / _output_name(source, arguments), alone=False) for source in sources]
-    _check_batch(jobs, arguments.overwrite)
+    elif arguments.figure or arguments.reference:
+        raise InputError("--figure and --reference describe one image; use them with one input.")
+    if len(sources) == 1 and not is_folder:
+        if arguments.format:
+            raise InputError(f"--format is for a folder; the extension of {output} already chooses its format.")
+        io.check_output(output, overwrite=arguments.overwrite)
+        jobs = [Job(sources[0], output)]
+    elif output.is_file() or (not is_folder and _suffix(output.name)):
+        raise InputError(f"{output} is one file, but there are {len(sources)} inputs; give a folder to -o.")
+    else:
+        jobs = [Job(source, output / _output_name(source, arguments), alone=False) for source in sources]
+        _check_batch(jobs, arguments.overwrite)
+    others = [jobs[0].output, *(getattr(arguments, flag, None) for flag in ("reference", "mask", "kernel")), *sources]
+    if arguments.figure and os.path.realpath(arguments.figure) in {os.path.realpath(name) for name in others if name}:
+        raise InputError(f"{arguments.figure} is also an input or the output; give the figure a name of its own.")
     return jobs
 
 
 def _check_side_files(arguments: argparse.Namespace) -> None:
+    if getattr(arguments, "invert_mask", False) and not arguments.mask:
+        raise InputError("--invert-mask has no mask to invert; give --mask too.")
     for flag in ("mask", "maps", "reference", "checkpoint"):
         if getattr(arguments, flag, None):
             io.split_spec(getattr(arguments, flag))
@@ -58,12 +63,14 @@ def _check_side_files(arguments: argparse.Namespace) -> None:
         io.check_destination(arguments.figure, overwrite=arguments.overwrite)
 
 
-def _expanded(given: str) -> list[str]:
+def _expanded(given: str, output: Path) -> list[str]:
     path = Path(given).expanduser()
     if path.is_dir():
         found = [str(p) for p in path.iterdir() if _suffix(p.name) and not p.name.startswith(".") and p.is_file()]
     elif not path.exists() and any(mark in given for mark in "*?"):
         found = [name for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
+        # A second run must not take the first one's results for inputs.
+        found = [name for name in found if Path(name).resolve().parent != output.resolve()] or found
     else:
         return [given]
     if not found:

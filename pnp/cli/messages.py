@@ -14,14 +14,14 @@ _SHOWN = ("prior", "solver", "sigma", "weight", "epsilon", "center", "iterations
 
 
 @contextmanager
-def reporting() -> Iterator[None]:
-    """Print each warning once, as a plain line; and let a polite kill clean up as Ctrl-C does."""
+def reporting(source: str = "") -> Iterator[None]:
+    """Print each warning once, as a plain line that names `source`; and let a polite kill clean up as Ctrl-C does."""
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            print(f"warning: {_naming(source, str(message))}", file=sys.stderr)
 
     leading = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if leading else None
@@ -43,6 +43,10 @@ def describe_failure(error: Exception, source: str = "") -> str:
     text = (
         "There is not enough memory; crop the data, or lower --tile." if isinstance(error, MemoryError) else str(error)
     )
+    return _naming(source, text)
+
+
+def _naming(source: str, text: str) -> str:
     return text if not source or source.rpartition(":")[0 if ":" in source else 2] in text else f"{source}: {text}"
 
 

@@ -28,9 +28,14 @@ def stripes(sinogram: np.ndarray) -> np.ndarray:
     return np.median(sinogram - median_filter(sinogram, (1, 9), mode="nearest"), 0)
 
 
-def is_transposed(sinogram: np.ndarray, views: int | None) -> bool:
+def is_transposed(sinogram: np.ndarray, views: int | None, slices: int = 1) -> bool:
     """Go by the number of angles where that decides; otherwise, every view must add up to about the same."""
     rows, columns = sinogram.shape[-2:]
+    order = f"A stack must be (slices, views, bins), and this one has {slices} slices of {rows} views"
+    if views == slices > 1 and views not in (rows, columns):
+        raise InputError(f"{order}, with {views} angles; swap its first two axes.")
+    if views is None and slices > 2 * rows:
+        warnings.warn(f"{order}; if it holds projections, swap its first two axes.", InputWarning, stacklevel=3)
     if views is not None and views not in (rows, columns):
         raise InputError(
             f"There are {views} angles, but the sinogram has {rows} views of {columns} bins; give one angle a view."
@@ -47,7 +52,15 @@ def is_transposed(sinogram: np.ndarray, views: int | None) -> bool:
     return transposed
 
 
-def in_degrees(angles: np.ndarray) -> np.ndarray:
+def in_degrees(angles: np.ndarray | None, sinogram: np.ndarray, fan: bool) -> np.ndarray:
+    """With no angles, the views are taken as even over half a turn; for a fan, over a full one."""
+    if angles is None:
+        views, profiles = len(sinogram), abs(np.fft.rfft(sinogram))  # blind to mirroring and to the axis
+        half, quarter = (abs(profiles[lag:] - profiles[: views - lag]).mean() for lag in (views // 2, views // 4))
+        if not fan and half < 0.5 * quarter:
+            message = "The views repeat halfway, as in a full turn, but half a turn is assumed; give the angles, 0:360."
+            warnings.warn(message, InputWarning, stacklevel=3)
+        return np.arange(views) * (360 if fan else 180) / views
     if np.ptp(angles) > 0 and abs(angles).max() <= 2 * np.pi + 1e-3:
         message = f"The angles span only {np.ptp(angles):.3g}, so they are taken as radians; give degrees."
         warnings.warn(message, InputWarning, stacklevel=3)

@@ -68,6 +68,7 @@ def grey(pixels: np.ndarray, source: object) -> np.ndarray:
 def _from_array(path: Path, array: Stored) -> Picture:
     """An array has no labels, so a last axis of 1, 3 or 4 is taken as channels and any other third axis as Z."""
     channels = array.ndim > 2 and array.shape[-1] in (1, 3, 4)
+    channels |= array.ndim == 4 and array.shape[0] > 1 and array.shape[-1] <= 16  # a microscope's
     rank = 2 + channels
     batch = 0  # leading axes of length 1, as in a saved tensor
     while array.ndim - batch > rank and array.shape[batch] == 1:

@@ -48,7 +48,7 @@ def _from_file(spec: Spec) -> np.ndarray:
         values = np.atleast_2d(values.real.squeeze() if values.ndim > 2 else values.real).astype(np.float64)
         if values.ndim > 3:
             raise InputError(f"{spec} is {size_text(values.shape)}; a kernel has two axes, or three for a volume.")
-        return grey(values[..., :3], spec) if values.shape[2:] in ((3,), (4,)) and len(values) > 4 else values
+        return grey(values[..., :3], spec) if values.shape[2:] in ((3,), (4,)) and min(values.shape[:2]) > 4 else values
     with open_stack(spec) as picture:
         _check_side(spec, picture.pixels.shape)
         picture = loaded(picture)

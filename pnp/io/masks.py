@@ -11,20 +11,24 @@ from pnp.io.paths import Spec
 _MOST_LABELS = 15
 
 
-def read_mask(spec: Spec, shape: tuple[int, ...], *, invert: bool = False) -> np.ndarray:
-    """A boolean (H, W) array, True where the file is white or has been erased to transparency."""
+def read_mask(spec: Spec, shape: tuple[int, ...], *, invert: bool = False, slices: int | None = None) -> np.ndarray:
+    """A boolean (H, W) array, True where the file is white or has been erased to transparency.
+
+    Given the number of `slices` in a stack, the file may also hold a mask for each.
+    """
     with open_stack(spec, usual=("mask",)) as picture:
         found = picture.pixels.shape[: 2 + picture.stack]
-        if found != tuple(shape[:2]):
+        if found not in (tuple(shape[:2]), (slices, *shape[:2])):
             mend = "transpose it" if found[::-1] == tuple(shape[:2]) else "make them the same size"
+            wanted = (slices, *shape[:2]) if slices else shape[:2]
             raise InputError(
-                f"{spec} is {size_text(found)} but the image is {size_text(shape[:2])} (rows × columns); {mend}."
+                f"{spec} is {size_text(found)} but the image is {size_text(wanted)} (rows × columns); {mend}."
             )
         picture = loaded(picture)
     values = (np.abs(picture.pixels) if np.iscomplexobj(picture.pixels) else picture.pixels).astype(np.float32)
     if not np.isfinite(values).all():
         raise InputError(f"{spec} holds NaN or infinite values; a mask is 1 where to fill and 0 elsewhere.")
-    values = values.mean(axis=-1) if values.ndim == 3 else values
+    values = values.mean(axis=-1) if values.ndim > len(found) else values
     if picture.alpha is not None and picture.alpha.min() < picture.alpha.max() / 2:
         return _from_alpha(spec, values, picture.alpha > picture.alpha.max() / 2) ^ invert
     low, high = values.min(), values.max()

@@ -96,6 +96,9 @@ class Picture:
     dpi: tuple[float, float] | None = None  # (x, y)
     profile: bytes | None = None  # ICC
     bits: int | None = None  # of a TIFF with packed samples, such as 12
+    frame_interval: float | None = None  # of a stack that is a time series; 0 if unknown
+    colour_chunks: tuple[bytes, ...] = ()  # a PNG's gamma and primaries
+    exif: bytes | None = None  # a JPEG's, without the orientation, which has been applied
     ome: bool = False
     hyperstack: bool = False  # the channels are a microscope's, stored as planes, and not red, green and blue
     nifti_header: Any = None  # holds the affine

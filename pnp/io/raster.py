@@ -6,7 +6,7 @@ import re
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -72,6 +72,12 @@ def _decode(path: Path, image: Any) -> Picture:
         mode = ("L" if image.mode in ("1", "L", "LA") else "RGB") + "A" * image.has_transparency_data
         pixels = np.array(image.convert(mode))
     picture = Picture(upright(pixels, orientation), white=full_scale(pixels.dtype), profile=profile)
+    if image.format == "PNG":
+        picture.colour_chunks = tuple(_colour_chunks(data))
+    elif image.format in ("JPEG", "MPO") and (exif := image.getexif()):
+        exif.pop(_ORIENTATION, None)
+        with suppress(Exception):  # cameras write tags that cannot be written back, and the pixels matter more
+            picture.exif = exif.tobytes()
     if dpi and min(dpi) > 0:
         x, y = map(float, dpi)
         picture.dpi = (y, x) if orientation in (5, 6, 7, 8) else (x, y)
@@ -80,6 +86,15 @@ def _decode(path: Path, image: Any) -> Picture:
     if image.mode == "P" and picture.pixels.ndim == 3 and (picture.pixels == picture.pixels[..., :1]).all():
         picture.pixels, picture.profile = picture.pixels[..., 0], None
     return picture
+
+
+def _colour_chunks(data: bytes) -> Iterator[bytes]:
+    start = 8
+    while (kind := data[start + 4 : start + 8]) not in (b"IDAT", b""):
+        end = start + 8 + int.from_bytes(data[start : start + 4])
+        if kind in (b"gAMA", b"cHRM", b"sRGB"):
+            yield data[start + 4 : end]
+        start = end + 4
 
 
 def _to_srgb(image: Any, profile: bytes | None) -> Any:
@@ -115,7 +130,7 @@ def write_pnm(path: Path, pixels: np.ndarray, white: int) -> None:
 def write_png(path: Path, pixels: np.ndarray, like: Picture) -> None:
     from imagecodecs import png_encode
 
-    chunks = []
+    chunks = list(like.colour_chunks)
     if like.profile:
         chunks.append(b"iCCPICC profile\0\0" + zlib.compress(like.profile))
     if like.dpi:
@@ -128,7 +143,7 @@ def write_png(path: Path, pixels: np.ndarray, like: Picture) -> None:
 def write_pillow(path: Path, kind: str, pixels: np.ndarray, like: Picture) -> None:
     from PIL import Image
 
-    options: dict[str, Any] = {"icc_profile": like.profile, "dpi": like.dpi}
+    options: dict[str, Any] = {"icc_profile": like.profile, "dpi": like.dpi, "exif": like.exif}
     options |= {"lossless": True, "exact": True} if kind == "webp" else {"quality": 95, "subsampling": 0}
     data = io.BytesIO()  # given a real file, Pillow can miss a short write
     Image.fromarray(pixels).save(data, kind, **{key: value for key, value in options.items() if value is not None})

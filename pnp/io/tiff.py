@@ -60,6 +60,8 @@ def open_tiff(path: Path, files: ExitStack) -> Picture:
     pixels = stack_of(path, (count, *first.shape), first.dtype, read) if count > 1 else first
     picture = Picture(pixels, white=full_scale(first.dtype), stack=count > 1, profile=page.iccprofile)
     picture.ome, picture.hyperstack = tiff.is_ome, channels > 1
+    if "T" in axes:
+        picture.frame_interval = float((tiff.imagej_metadata or {}).get("finterval", 0))
     if first.dtype.kind == "u" and page.bitspersample in range(9, 32) and page.bitspersample != 16:
         picture.bits, picture.white = page.bitspersample, 2.0**page.bitspersample - 1
     if page.extrasamples[-1:] in ((_PREMULTIPLIED,), (_STRAIGHT,)):
@@ -142,14 +144,17 @@ def write_tiff(
         options |= {"planarconfig": "contig", "extrasamples": extra}
     if count == 1:
         axes, shape = axes[1:], shape[1:]
+    timed = like.frame_interval is not None and count > 1
     if like.dpi:
         options |= {"resolution": like.dpi, "resolutionunit": "inch"}
-    metadata: dict[str, Any] = {"axes": axes}
+    metadata: dict[str, Any] = {"axes": axes.replace("Z", "T") if timed else axes}
     fits_imagej = dtype.char in "BHf" and not alpha and ("S" not in axes or (rgb and dtype.char == "B"))
-    imagej = bool(like.spacing or planes) and fits_imagej and not like.ome
+    imagej = bool(like.spacing or planes or timed) and fits_imagej and not like.ome
     ome = like.ome or (bool(like.spacing) and not imagej and dtype.char in "bBhHiIfd")
+    if imagej and timed and like.frame_interval:
+        metadata["finterval"] = like.frame_interval
     if like.spacing and imagej:
-        metadata["spacing"] = like.spacing[0]
+        metadata |= {} if timed else {"spacing": like.spacing[0]}
         if like.unit:
             metadata["unit"] = re.sub("[µμ]", "u", like.unit).encode("ascii", "backslashreplace").decode()
         options |= {"resolution": (1 / like.spacing[2], 1 / like.spacing[1]), "resolutionunit": "none"}

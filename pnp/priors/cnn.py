@@ -53,6 +53,8 @@ class CNN(Denoiser):
         return self._load(channels == 3)
 
     def __call__(self, x: Tensor, sigma: Scalar) -> Tensor:
+        if not isinstance(x, Tensor):
+            raise InputError(f"A prior takes a tensor, not {type(x).__name__}; for arrays, use pnp.denoise.")
         if not x.is_complex():
             return super().__call__(x, sigma)
         middle = 0.5 + 0.5j  # networks know [0, 1], and the parts of a complex image span [−1, 1]

@@ -1,5 +1,6 @@
 """From a user's array to independent items on about [0, 1], and back."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp._tensors import as_tensor
-from pnp.errors import InputError
+from pnp.errors import InputError, InputWarning
 from pnp.solvers import Result
 
 _MOST_CHANNELS = 4  # a longer last axis of a NumPy array is a width, and the first axis counts slices
@@ -86,6 +87,9 @@ def each_image(
     x = numbers(image, "image", finite=finite)
     if x.ndim < ndim:
         raise InputError(f"The image has the shape {tuple(x.shape)}, but needs {ndim} axes or more.")
+    if isinstance(image, Tensor) and x.ndim > ndim and x.shape[-1] <= _MOST_CHANNELS < x.shape[-ndim - 1]:
+        message = f"Tensors are (..., C, H, W), but this one is {tuple(x.shape)}; if its channels are last, move them."
+        warnings.warn(message, InputWarning, stacklevel=3)
     coloured = x.ndim > ndim and (isinstance(image, Tensor) or x.shape[-1] <= _MOST_CHANNELS)
     channel = -1 if coloured and not isinstance(image, Tensor) else -ndim - 1
 

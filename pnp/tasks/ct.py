@@ -23,7 +23,7 @@ from pnp.tasks.arrays import Units, as_given, each_item, finished, numbers, plan
 from pnp.tasks.distributed import by_views
 from pnp.tasks.engine import Plan, run
 from pnp.tasks.limited_arc import gathered, missing_share
-from pnp.tasks.options import Choices, Options
+from pnp.tasks.options import Choices, Options, count
 from pnp.tasks.weights import Schedule
 
 
@@ -42,16 +42,17 @@ def ct(
 ) -> Result:
     """Attenuation per pixel width, from line integrals shaped (views, bins) or (slices, views, bins).
 
-    `angles` are in degrees; by default, evenly over half a turn. `center` is the axis in bins, and is found if not
-    given. The image is `size` pixels a side (by default, the bins), each as wide as a bin is at the axis. `rings`
+    `angles` are in degrees; by default, evenly over half a turn, or a full one for a fan.
+    `center` is the axis in bins, and is found if not given.
+    The image is `size` pixels a side (by default, the bins), each as wide as a bin is at the axis. `rings`
     suppresses the stripes of faulty bins. A fan beam needs the distances from the source to the axis and to the
     detector, and `bin_size`, in one unit. `solver="fbp"` gives plain filtered back-projection. With
     `split_views`, the ranks of a `torch.distributed` group share the views; each must make the same call.
     """
     plain = options.get("solver") == "fbp"
     choices = Choices(**(options | {"solver": None} if plain else options))  # type: ignore[arg-type]
-    y, degrees = oriented(numbers(sinogram, "sinogram"), angles)
     fan = fan_lengths(source_distance, detector_distance, bin_size)
+    y, degrees = oriented(numbers(sinogram, "sinogram"), angles, bool(fan))
     if center is None:
         center = find_axis(planes(y).mean(0), degrees, bool(fan))
     build: Callable[..., Radon] = partial(Radon, angles=degrees, bins=y.shape[-1], center=center, **fan)
@@ -74,25 +75,24 @@ def ct(
     return as_given(each_item(y, 2, restore), sinogram)
 
 
-def oriented(y: Tensor, angles: Any) -> tuple[Tensor, np.ndarray]:
+def oriented(y: Tensor, angles: Any, fan: bool) -> tuple[Tensor, np.ndarray]:
     """The sinogram as (..., views, bins), and its angles in degrees."""
     if y.ndim < 2:
         raise InputError(f"A sinogram is (views, bins), not {tuple(y.shape)}.")
     degrees = None if angles is None else numbers(angles, "list of angles").detach().cpu().double().numpy().ravel()
-    y = y.mT if measure.is_transposed(planes(y).mean(0), None if degrees is None else len(degrees)) else y
+    views = None if degrees is None else len(degrees)
+    y = y.mT if measure.is_transposed(planes(y).mean(0), views, y.shape[:-2].numel()) else y
     mean = planes(y).mean(0)
     if measure.edge_level(mean).mean() > 1.2 * mean.mean() > 0:
         message = "The sinogram is highest at its edges, as raw counts are; it should be -log(counts / flat field)."
         warnings.warn(message, InputWarning, stacklevel=3)
-    return y, np.arange(y.shape[-2]) * 180 / y.shape[-2] if degrees is None else measure.in_degrees(degrees)
+    return y, measure.in_degrees(degrees, mean, fan)
 
 
 def checked_size(size: int | None, center: float, bins: int) -> int:
     if not -bins <= center <= 2 * bins:
         raise InputError(f"The center is {center:g}, far off a detector of {bins} bins; give it in bins, from 0.")
-    side = bins if size is None else size
-    if side < 1:
-        raise InputError(f"The size must be 1 pixel or more, not {size}.")
+    side = bins if size is None else count(size, "size, the side of a square,")
     check_size("The reconstruction", [side, side])
     return side
 

@@ -36,7 +36,7 @@ def deblur(
         )
     if boundary not in ("open", "periodic"):
         raise InputError(f"The boundary must be 'open' or 'periodic', not {boundary!r}.")
-    steps = tuple(spacing or (1, 1, 1))[-psf.ndim :]
+    steps = tuple(map(float, (1, 1, 1) if spacing is None else spacing))[-psf.ndim :]
     if len(steps) != psf.ndim or not min(steps) > 0:
         raise InputError(f"The spacing must be {psf.ndim} sizes above 0, not {spacing}.")
     spacing = tuple(step / steps[-1] for step in steps)

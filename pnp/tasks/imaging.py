@@ -52,6 +52,11 @@ class Imaging:
         if self.counts and float(x.detach().clamp_max(0).sum()) < -0.1 * float(x.detach().abs().sum()):
             raise InputError("The image has large negative values, so it is not photon counts; use Gaussian noise.")
         units = Units.of(x, keep_zero=self.counts)
+        if (told := self.choices.sigma) and told > 2 * units.scale and not units.flat:
+            message = (
+                f"sigma is in the data's own units, which span only {units.scale:.3g}; did you mean {told / 255:.3g}?"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
         y, kept, report = self._without_outliers(working(units.inward(x), given, self.choices.device))
         sample, sigma = samples(y, _SAMPLE_SIDE).detach().cpu().numpy(), self.choices.noise(units.scale)
         # A camera's noise is much the same in all channels, and so is strongest in their sum.
@@ -95,7 +100,7 @@ class Imaging:
             sigma,
             weights.tv_weight(spectrum, sigma, len(y)),
             weights.cnn_weight(spectrum, sigma),
-            weights.schedule(sigma, quick=A._circulant and spectrum.recovered(sigma).mean() > 0.2),
+            weights.schedule(sigma, quick=self.periodic and spectrum.recovered(sigma).mean() > 0.2),
             prior="tv" if volume else "cnn",
             convex_solver="admm" if A._circulant else "salsa",
             # Outside the frame the scene keeps drifting, long after the image has settled.

@@ -41,7 +41,8 @@ def _holes(image: Any, missing: Any) -> Tensor:
             raise InputError("Nothing is marked as missing; give a mask, or set those pixels to NaN.")
         return ~x.isfinite()
     holes = numbers(missing, "mask").to(x.device)
-    holes = holes > holes.max().clamp_min(0) / 2
+    labels = holes.max() <= 15 and torch.equal(holes, holes.round())
+    holes = holes > (0 if labels else holes.max() / 2)
     channels_last = not isinstance(image, Tensor) and x.ndim > 2 and x.shape[-1] <= 4
     holes = holes.unsqueeze(-1) if channels_last and holes.ndim < x.ndim else holes
     sizes = [a.shape[-3:-1] if channels_last else a.shape[-2:] for a in (holes, x)]
@@ -59,11 +60,13 @@ def _holes(image: Any, missing: Any) -> Tensor:
 
 def _warn_if_inverted(x: Tensor, holes: Tensor) -> None:
     """Damage is usually blank, and usually the smaller part."""
-    stride = x.numel() // 2**18 | 1
+    stride, any_hole = x.numel() // 2**18 | 1, holes.any()
     values, holes = x.detach().flatten()[::stride].nan_to_num(0), holes.flatten()[::stride]
-    if not holes.any():
-        warnings.warn("The mask marks nothing to fill; white (True) is what gets filled.", InputWarning, stacklevel=4)
-    elif not holes.all():
+    if not any_hole:
+        if x.isfinite().all():
+            message = "Nothing is marked to be filled; white (True) in the mask, or NaN, is what gets filled."
+            warnings.warn(message, InputWarning, stacklevel=4)
+    elif holes.any() and not holes.all():
         filled, kept = (len(part.unique()) <= 3 for part in (values[holes], values[~holes]))
         if not filled and (kept or holes.float().mean() > 0.75):
             message = (
@@ -77,7 +80,7 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
     known = x.isfinite()
     if not known.flatten(1).any(1).all():
         raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
-    units = Units.of(x[known])
+    units = Units.of(torch.where(known, x, x[known].median()))
     y = working(units.inward(x).masked_fill(~known, 0), given, choices.device)
     sigma = choices.noise(units.scale)
     seen = known.to(y.device) & ((y - 0.5).abs() < 1.5)  # hot pixels would bleed into the holes
@@ -85,6 +88,8 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
 
     def restore_tile(y: Tensor, known: Tensor, first: Tensor) -> Result:
         level = max(sigma or 0, _EXACT)
+        if known.all() and not choices.sigma:
+            return Result(y, y, True, 0, {"iteration": [], "residual": []}, {"sigma": level})
         plan = Plan(
             Mask(known),
             y,
@@ -99,7 +104,8 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
         return run(plan, choices)
 
     result = units.outward(tiled(restore_tile, [y, seen, _smooth_fill(y, seen.to(y.dtype))], tile, _MARGIN), x.dtype)
-    return result if choices.sigma else finished(result, torch.where(known, x, result.image.to(x.device)))
+    untouched = known & ~seen.to(x.device) if choices.sigma else known
+    return finished(result, torch.where(untouched, x, result.image.to(x.device)))
 
 
 def _smooth_fill(y: Tensor, known: Tensor) -> Tensor:

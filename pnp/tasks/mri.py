@@ -26,6 +26,8 @@ def mri(kspace: Any, mask: Any = None, *, maps: Any = None, **options: Unpack[Op
     if data.ndim < 2:
         raise InputError(f"k-space is (H, W) or (coils, H, W), not {tuple(data.shape)}.")
     data = data[None] if data.ndim == 2 else data
+    if data.shape[-3] > 64 and 2 * data.shape[-1] <= min(data.shape[-3:-1]):
+        raise InputError(f"k-space is (coils, H, W), but this is {tuple(data.shape)}; move the coils to the front.")
     sampled = (data != 0).any(-3) if mask is None else _matched(numbers(mask, "mask") != 0, data[..., 0, :, :], "mask")
     given = None if maps is None else _matched(numbers(maps, "array of coil maps", is_complex=True), data, "maps")
 

@@ -17,6 +17,20 @@ SOLVERS = tuple(name for name in solvers.__all__ if name != "Result")
 _bundled = lru_cache(1)(load_denoiser)
 
 
+def _number(value: Any) -> float:
+    """NaN, which fails every comparison, for anything but one number."""
+    try:
+        return math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        return math.nan
+
+
+def count(value: Any, what: str) -> int:
+    if not (_number(value) >= 1 and _number(value).is_integer()):
+        raise InputError(f"The {what} must be a whole number, 1 or more, not {value}.")
+    return int(value)
+
+
 class Options(TypedDict, total=False):
     prior: Any  # "cnn", "tv", "wavelet", a prior, or any callable (x, sigma) -> x
     checkpoint: str | PathLike | None  # a network to use in place of the bundled one
@@ -46,12 +60,12 @@ class Choices:
             raise InputError(f"The prior must be 'cnn', 'tv', 'wavelet' or a callable (x, sigma), not {self.prior!r}.")
         if self.solver not in (None, *SOLVERS):
             raise InputError(f"The solver must be one of {', '.join(SOLVERS)} (or fbp, for CT), not {self.solver!r}.")
-        if self.sigma is not None and not 0 <= self.sigma < math.inf:
-            raise InputError(f"sigma must be finite and 0 or more, not {self.sigma}.")
-        if not 0 < self.strength < math.inf:
+        if self.sigma is not None and not 0 <= _number(self.sigma) < math.inf:
+            raise InputError(f"sigma must be one finite number, 0 or more, not {self.sigma}.")
+        if not 0 < _number(self.strength) < math.inf:
             raise InputError(f"The strength must be finite and above 0, not {self.strength}.")
-        if self.iterations is not None and self.iterations < 1:
-            raise InputError(f"The number of iterations must be 1 or more, not {self.iterations}.")
+        if self.iterations is not None:
+            self.iterations = count(self.iterations, "number of iterations")
         if self.checkpoint is not None:
             if self.prior not in (None, "cnn"):
                 raise InputError("A checkpoint is itself the prior; give one or the other.")

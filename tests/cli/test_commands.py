@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image
+from PIL import Image, PngImagePlugin
 from scipy.ndimage import uniform_filter
 
 import pnp
@@ -129,6 +129,7 @@ def test_a_batch_survives_a_bad_file_and_a_rerun_skips(run):
         ("denoise noisy.png -o noisy.png/x.png", "cannot be written"),
         ("denoise noisy.png ./noisy.png -o out", "would both become"),
         ("denoise noisy.png truth.png -o x.png", "give a folder"),
+        ("denoise noisy.png -o out --figure truth.png --reference truth.png --overwrite", "name of its own"),
         ("denoise . -o .", "is an input"),
         ("denoise noisy.png -o x.png --checkpoint truth.png", "not a .pth"),
         ("denoise noisy.png -o x.png --device cuda:99", "not available"),
@@ -176,3 +177,62 @@ def test_the_demo_improves_every_sample(run):
     records = json.loads(run("demo -o shown --json").out)
     assert len(records) == 5 and all(record["psnr"] > record["psnr_before"] + 8 for record in records)
     assert Path("shown/demo.png").exists()
+
+
+def test_transparency_alone_marks_the_holes(run):
+    white = (TRUTH > 0.5).astype(np.uint8) * 255
+    alpha = np.full_like(white, 255)
+    Image.fromarray(np.dstack([white, alpha])).save("opaque.png")
+    assert "--mask" in run("inpaint opaque.png -o a.png", 2).err
+    alpha[20:22] = 0
+    Image.fromarray(np.dstack([white, alpha])).save("stripe.png")
+    run("inpaint stripe.png -o a.png")
+    result = np.array(Image.open("a.png"))
+    assert (result[:20, :, 0] == white[:20]).all() and (result[..., 1] == 255).all()
+
+
+def test_each_slice_may_have_its_own_mask(run):
+    masks = np.random.default_rng(0).random((2, 48, 48)) < 0.2
+    np.save("masks.npy", masks)
+    np.save("stack.npy", TRUTH * ~masks)
+    run("inpaint stack.npy --mask masks.npy -o out.npy")
+    assert psnr(np.load("out.npy"), TRUTH) > 30
+
+
+@pytest.mark.parametrize("gain", [1, 255, 65535])
+def test_the_reference_may_be_in_other_units(run, gain):
+    np.save("truth.npy", gain * np.array(Image.open("truth.png")).astype(float) / 255)
+    assert (
+        run("denoise noisy.png -o a.png --reference truth.npy").out
+        == run("denoise noisy.png -o b.png --reference truth.png").out
+    )
+
+
+def test_kspace_maps_and_a_line_mask_in_one_file(run):
+    lines = np.arange(48) % 2 == 0
+    maps = coil_maps(48).numpy()
+    kspace = to_kspace(torch.tensor(maps * PHANTOM)).numpy()
+    np.savez("k.npz", kspace=np.where(lines, kspace, 5), maps=maps, mask=lines)
+    run("mri k.npz --maps k.npz --mask k.npz -o out.npy")
+    assert psnr(np.load("out.npy"), PHANTOM) > 35
+
+
+def test_angles_from_a_negative_start_and_a_full_turn_left_unsaid(run):
+    np.save("y.npy", Radon((48, 48), np.arange(-90, 270, 4.0), 48)(torch.tensor(PHANTOM)).numpy())
+    assert "warning" not in run("ct y.npy --angles -90:270 --solver fbp -o v1.5/").err
+    assert psnr(np.load("v1.5/y.npy"), PHANTOM) > 23
+    assert "y.npy: The views repeat" in run("ct y.npy --solver fbp -o other").err
+
+
+def test_time_series_gamma_and_exif_survive(run):
+    frames = (255 * np.stack([TRUTH] * 2)).astype(np.uint8)
+    tifffile.imwrite("t.tif", frames, imagej=True, metadata={"axes": "TYX", "finterval": 2.5})
+    gamma, exif = PngImagePlugin.PngInfo(), Image.Exif()
+    gamma.add(b"gAMA", (35000).to_bytes(4))
+    exif[271] = "Camera"
+    Image.fromarray(frames[0]).save("g.png", pnginfo=gamma)
+    Image.fromarray(frames[0]).save("e.jpg", exif=exif)
+    run("denoise t.tif g.png e.jpg -o out")
+    with tifffile.TiffFile("out/t.tif") as file:
+        assert (file.series[0].axes, file.imagej_metadata["finterval"]) == ("TYX", 2.5)
+    assert Image.open("out/g.png").info["gamma"] == 0.35 and Image.open("out/e.jpg").getexif()[271] == "Camera"

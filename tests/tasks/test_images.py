@@ -104,7 +104,9 @@ def test_tiles_agree_with_the_whole(boundary):
     scene = torch.tensor(sample("camera", 256)[60:156])
     y = pnp.operators.Blur(KERNEL, scene.shape)(scene).numpy() + np.random.default_rng(0).normal(0, 0.01, scene.shape)
     whole, parts = (pnp.deblur(y, KERNEL, boundary=boundary, tile=tile) for tile in (256, 128))
-    assert parts.settings["tiles"] == 2 and psnr(parts.image, whole.image) > 50
+    # At the frame of a periodic image, a tile shows the network the opposite edge, which the whole image does not.
+    inside = np.s_[12:-12, 12:-12] if boundary == "periodic" else np.s_[:]
+    assert parts.settings["tiles"] == 2 and psnr(parts.image[inside], whole.image[inside]) > 50
 
 
 def test_a_large_hole_takes_the_colour_around_it():
@@ -165,3 +167,10 @@ def test_bad_input_is_named(call, words):
 def test_an_inverted_mask_gets_a_warning():
     with pytest.warns(pnp.InputWarning, match="inverted"):
         pnp.inpaint(TRUTH * ~HOLES, ~HOLES, iterations=1)
+
+
+@pytest.mark.parametrize("sigma", [None, 3])
+def test_inpainting_keeps_a_small_bright_object(sigma):
+    scene, missing = np.random.default_rng(0).normal(100, 3, (96, 96)), np.zeros((96, 96), int)
+    scene[20:25, 20:25], missing[22, 22], missing[60, 60] = 3000, 1, 2
+    assert pnp.inpaint(scene * (missing == 0), missing, sigma=sigma).image[21:24, 21:24].min() > 2700
