@@ -31,7 +31,9 @@ class Levels:
         return float(info.min), self.top or high
 
     def __call__(self, pixels: np.ndarray) -> np.ndarray:
-        values = (pixels.astype(np.float64) - self.offset) * self.gain
+        values = pixels.astype(np.float64)  # one copy only: a large photograph's takes half a gigabyte
+        values -= self.offset
+        values *= self.gain
         if self.dtype.kind != "f":
             _check_finite(self.path, values)
             np.rint(values, out=values)

@@ -43,11 +43,12 @@ def ct(
     """Attenuation per pixel width, from line integrals shaped (views, bins) or (slices, views, bins).
 
     `angles` are in degrees; by default, evenly over half a turn, or a full one for a fan.
-    `center` is the axis in bins, and is found if not given.
-    The image is `size` pixels a side (by default, the bins), each as wide as a bin is at the axis. `rings`
-    suppresses the stripes of faulty bins. A fan beam needs the distances from the source to the axis and to the
-    detector, and `bin_size`, in one unit. `solver="fbp"` gives plain filtered back-projection. With
-    `split_views`, the ranks of a `torch.distributed` group share the views; each must make the same call.
+    `center` is the axis in bins, and is found if not given. The image is `size` pixels a side (by default, the bins),
+    each as wide as a bin is at the axis. `rings` suppresses the stripes of faulty bins. A fan beam needs the distances
+    from the source to the axis and to the detector, and `bin_size`, in one unit.
+
+    `solver="fbp"` gives plain filtered back-projection. With `split_views`, the ranks of a `torch.distributed` group
+    share the views; each must make the same call.
     """
     plain = options.get("solver") == "fbp"
     choices = Choices(**(options | {"solver": None} if plain else options))  # type: ignore[arg-type]

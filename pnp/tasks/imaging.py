@@ -111,7 +111,8 @@ class Imaging:
         if volume and units.offset >= 0:  # light is never negative
             plan.bound = Box(-units.offset / units.scale)
         if self.counts:  # dark areas are the more exact, and would keep their noise at the weight for the mean level
-            plan.y, plan.fidelity, plan.bound, plan.misfit = y.clamp_min(0), Poisson(), Box(), level / 1.3
+            plan.y, plan.fidelity, plan.bound, plan.misfit = y.clamp_min(0), Poisson(), Box(), level / 1.1
+            plan.schedule = plan.schedule._replace(averaged=0.7)
         if self.noise == "impulse":
             plan.A, plan.fidelity, plan.misfit = Mask(kept) @ A, L1(), sigma
         return plan

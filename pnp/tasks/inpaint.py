@@ -96,7 +96,7 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
             level,
             0.6 * level**2 / (level + 0.01),
             0.6 * level**2,
-            Schedule(max(40 / 255, 2 * level), max(7 / 255, 1.3 * level), 32),
+            Schedule(max(30 / 255, 2 * level), max(8 / 255, 1.3 * level), 32, 0.5),
             convex_solver="admm" if choices.prior == "wavelet" else "salsa",
             measured=int(known.sum()),
             x0=first,
