@@ -40,6 +40,7 @@ def hqs(
     """
     problem = Problem(A, y, prior, weight, options)
     terms, x0 = problem.priors, problem.x0
+    sigmas = None if sigmas is None else [float(sigma) for sigma in sigmas]
     if sigmas and not min(sigmas) > 0:
         raise InputError("The sigmas must be above 0.")
     if sigmas and options.get("max_iter") is None:

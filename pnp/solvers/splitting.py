@@ -58,7 +58,8 @@ class Splitting:
         relaxation: float | None = None,
         sigmas: Sequence[float] | None = None,
     ) -> None:
-        self.problem, self.terms, self.sigmas = problem, terms, sigmas
+        sigmas = None if sigmas is None else [float(sigma) for sigma in sigmas]
+        self.problem, self.terms, self.sigmas, self._unfinished = problem, terms, sigmas, False
         self.relaxation = (1.8 if problem.convex else 1.0) if relaxation is None else relaxation
         self.given = list(rho) if isinstance(rho, Sequence) else [rho] * len(terms)
         numbers = [value for value in (*self.given, *(sigmas or ())) if isinstance(value, int | float)]

@@ -49,10 +49,12 @@ def working(x: Tensor, data: Any, device: Any) -> Tensor:
     return x.to(choose_device(device, data), x.dtype if isinstance(data, Tensor) else single)
 
 
-def each_item(x: Tensor, axes: int, restore: Callable[[Tensor, tuple[int, ...]], Result]) -> Result:
-    """Restore, with settings of its own, each item that fills the last `axes` axes of `x`."""
+def each_item(x: Tensor, axes: int, restore: Callable[[Tensor, tuple[int, ...]], Result], data: Any) -> Result:
+    """Restore, with settings of its own, each item that fills the last `axes` axes of `x`, which came from `data`."""
     leading = x.shape[: x.ndim - axes]
-    results = [restore(x[index], index) for index in np.ndindex(*leading)]
+    # An array can carry no gradient, so a trainable denoiser must not keep every iteration for one.
+    with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(data, Tensor)):
+        results = [restore(x[index], index) for index in np.ndindex(*leading)]
     if len(results) == 1:
         return finished(results[0], results[0].image.reshape(leading + results[0].image.shape))
     image = torch.stack([result.image for result in results])
@@ -99,7 +101,8 @@ def each_image(
         result = restore(item[:1] if grey else item, index)
         return finished(result, result.image.expand_as(item).to(item.dtype))
 
-    result = each_item(x.movedim(channel, -ndim - 1) if coloured else x.unsqueeze(channel), ndim + 1, restore_item)
+    x = x.movedim(channel, -ndim - 1) if coloured else x.unsqueeze(channel)
+    result = each_item(x, ndim + 1, restore_item, image)
     restored = result.image.movedim(-ndim - 1, channel) if coloured else result.image.squeeze(channel)
     return as_given(finished(result, restored.contiguous()), image)
 

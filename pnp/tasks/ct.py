@@ -73,7 +73,7 @@ def ct(
         result.settings |= {"center": center, "size": side}
         return finished(result, result.image.to(item.dtype))
 
-    return as_given(each_item(y, 2, restore), sinogram)
+    return as_given(each_item(y, 2, restore, sinogram), sinogram)
 
 
 def oriented(y: Tensor, angles: Any, fan: bool) -> tuple[Tensor, np.ndarray]:

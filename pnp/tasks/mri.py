@@ -36,7 +36,7 @@ def mri(kspace: Any, mask: Any = None, *, maps: Any = None, **options: Unpack[Op
         result = _restore(y, sampled[index].to(y.device), None if given is None else given[index].to(y), choices)
         return finished(result, result.image.to(item.dtype))
 
-    return as_given(each_item(data, 3, restore), kspace)
+    return as_given(each_item(data, 3, restore, kspace), kspace)
 
 
 def _matched(array: Tensor, data: Tensor, name: str) -> Tensor:

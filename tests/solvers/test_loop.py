@@ -55,7 +55,7 @@ def test_unrolled_solvers_are_differentiable(solver):
 def test_a_schedule_sets_the_denoisers_strength():
     seen, A = [], Blur(kernel(3, 3), SHAPE)
     for solver in (solvers.admm, solvers.hqs):
-        solver(A, blocks(*SHAPE), lambda x, sigma: seen.append(sigma) or x, 1e-3, sigmas=[0.2, 0.1, 0.05])
+        solver(A, blocks(*SHAPE), lambda x, sigma: seen.append(sigma) or x, 1e-3, sigmas=torch.tensor([0.2, 0.1, 0.05]))
     assert seen == pytest.approx([0.2, 0.1, 0.05] * 2)
 
 

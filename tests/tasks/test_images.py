@@ -174,3 +174,9 @@ def test_inpainting_keeps_a_small_bright_object(sigma):
     scene, missing = np.random.default_rng(0).normal(100, 3, (96, 96)), np.zeros((96, 96), int)
     scene[20:25, 20:25], missing[22, 22], missing[60, 60] = 3000, 1, 2
     assert pnp.inpaint(scene * (missing == 0), missing, sigma=sigma).image[21:24, 21:24].min() > 2700
+
+
+def test_a_trainable_denoiser_works_on_arrays():
+    share = torch.tensor(0.5, requires_grad=True)
+    image = pnp.denoise(TRUTH, prior=lambda x, sigma: x.lerp(x.mean(), share)).image
+    np.testing.assert_allclose(image, (TRUTH + TRUTH.mean()) / 2, atol=1e-5)
