@@ -133,7 +133,7 @@ def reconstruct(
         y,
         sigma,
         0.7 * sigma * len(angles) ** 0.5,
-        0.4 * sigma**2,
+        0.52 * sigma**2,
         Schedule(max(0.16, 3 * last), last, 20),
         prior="tv" if share else "cnn",
         convex_solver="ncs",
