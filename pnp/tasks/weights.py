@@ -33,4 +33,4 @@ def schedule(sigma: float, quick: bool = False) -> Schedule:
     last = 0.022 * (sigma / 0.01) ** 0.8 / min(2, 1 + (sigma / 0.15) ** 2)
     if quick and last < 0.03:
         return Schedule(0.14, last, 10, 0.3)
-    return Schedule(max(0.14, min(3.3 * last, 0.18 + last)), last, 16, 0.5 if last > 0.02 else 0.25)
+    return Schedule(max(0.14, min(4.2 * last, 0.22 + last)), last, 16, 0.5 if last > 0.02 else 0.25)
