@@ -44,8 +44,8 @@ class Scores:
         """What brings the result to the reference's units: the two files may differ in depth."""
         if not (image.any() and truth.any()):
             return 1.0
-        ratio = abs(truth).mean() / abs(image).mean()
-        factors = np.divide.outer(_WHITES, _WHITES).ravel()
+        ratio = float(abs(truth).mean() / abs(image).mean())
+        factors = np.array([a / b for a in _WHITES for b in _WHITES])
         factor = float(factors[abs(np.log(ratio / factors)).argmin()])
         if self.white and self.reference.white and self.white != self.reference.white:
             factor = self.reference.white / self.white

@@ -13,7 +13,7 @@ from pnp._tensors import Scalar
 from pnp.errors import InputError
 from pnp.fidelity import Fidelity, Poisson
 from pnp.operators import Operator
-from pnp.priors import Box, Prior
+from pnp.priors import TV, Box, Prior
 from pnp.solvers import Result
 from pnp.tasks.arrays import finished
 from pnp.tasks.options import Choices
@@ -97,20 +97,25 @@ def run(plan: Plan, choices: Choices) -> Result:
         usual *= 1 if "cg_steps" in accepted else 2 if "sigmas" in accepted else 5
         count = choices.iterations or usual
         offered["sigmas"] = np.geomspace(last, first, count)[::-1].tolist()
-        if name == "salsa" and isinstance(plan.fidelity, Poisson):  # a short run cannot wait for this one to adapt
-            offered["rho"] = [0.25 / plan.misfit, None, None]
         prior = Turning(prior, keep_from=count - max(1, round(averaged * count)))
     keywords = {key: value for key, value in offered.items() if key in accepted}
     bounded = plan.bound and not prior._synthesis(plan.A.shape) and name != "nesta"
+    priors = [prior, plan.bound] if bounded else [prior]
+    extra: dict[str, Any] = {}
+    if kind == "cnn" and name == "salsa" and isinstance(plan.fidelity, Poisson):
+        # Alone, a denoiser turns such strong, uneven noise into mottle; TV takes half the work.
+        priors.append(TV(periodic=False, spacing=plan.spacing))
+        extra["weight"] = [offered["weight"] / 2, 1.0, choices.strength * plan.weight("tv") / 2]
+        extra["rho"] = [0.25 / plan.misfit, None, None, None]  # a short run cannot wait for the data's to adapt
     result = solver(
         plan.A,
         plan.y,
-        [prior, plan.bound] if bounded else prior,
+        priors,
         x0=plan.x0,
         max_iter=choices.iterations or usual,
         tol=0 if kind == "cnn" else plan.tol,
         callback=choices.callback,
-        **keywords,
+        **keywords | extra,
     )
     if isinstance(prior, Turning):
         result.image = result.image if "epsilon" in accepted else prior.mean
