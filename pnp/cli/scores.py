@@ -54,5 +54,5 @@ class Scores:
         return factor
 
     def figures(self) -> dict[str, float | None]:
-        psnr = float(-10 * np.log10(max(np.mean(self.errors), 1e-30)))
+        psnr = float(-10 * np.log10(max(float(np.mean(self.errors)), 1e-30)))
         return {"psnr": psnr, "ssim": float(np.mean(self.ssims)) if self.ssims else None}
