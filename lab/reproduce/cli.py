@@ -51,7 +51,7 @@ def _notes(args: argparse.Namespace, shape: Sequence[int], has_spgl1: bool) -> l
     else:
         notes.append("The published figures are for another photograph, cameraman.tif, which is not openly licensed.")
     if "synthesis" in args.names and not has_spgl1:
-        notes.append("The SPGL1 rows are skipped; add them with: pip install 'pnp-restore[spgl1]'.")
+        notes.append("The SPGL1 rows are skipped; add them with: pip install '.[spgl1]'.")
     return notes
 
 

@@ -32,7 +32,7 @@ def fista(
     def step(state: State) -> State:
         x = prox(state.ahead - length * problem.gradient(state.ahead), length)
         t = (1 + math.sqrt(1 + 4 * state.t**2)) / 2
-        t = t if problem.convex else min(t, 8)  # unbounded momentum would add up a denoiser's errors
+        t = t if problem.convex else min(t, 3)  # more momentum would add up a denoiser's errors
         return State(x, x + (state.t - 1) / t * (x - state.x), t)
 
     return problem.run(step, State(problem.x0, problem.x0, 1.0))[0]

@@ -91,8 +91,9 @@ def run(plan: Plan, choices: Choices) -> Result:
         first, last, usual, averaged = plan.schedule
         if name == "hqs":  # without a multiplier to carry the residual, the denoiser acts about twice as hard
             offered["weight"], last = offered["weight"] / 2, last / 2
-        if "prox_steps" in accepted:  # these denoise at √weight throughout, which must not be next to nothing
-            offered["weight"] = max(offered["weight"], choices.strength * (last / 3) ** 2)
+        if "prox_steps" in accepted:  # these denoise at √weight/‖A‖ throughout, which must not be next to nothing
+            least = (last / 3 * plan.A.norm(plan.x0)) ** 2
+            offered["weight"] = max(offered["weight"], choices.strength * least)
         # Solvers that make no exact solve with the data need more steps for the same way.
         usual *= 1 if "cg_steps" in accepted else 2 if "sigmas" in accepted else 5
         count = choices.iterations or usual

@@ -20,7 +20,7 @@ def scan(angles=ANGLES, bins=64, center=None, image=PHANTOM, **fan):
 @pytest.mark.parametrize("prior", ["cnn", "tv"])
 def test_ct_beats_filtered_back_projection(prior, solver):
     plain, ours = pnp.ct(scan(), ANGLES, solver="fbp"), pnp.ct(scan(), ANGLES, prior=prior, solver=solver)
-    gain = {None: 6, "lalm": 6, "fista": 1.5}.get(solver, 3)  # plain gradient steps are short in CT
+    gain = 6 if solver in (None, "lalm") else 3
     assert psnr(ours.image, PHANTOM) > psnr(plain.image, PHANTOM) + gain
     assert ours.image.min() >= 0
 
