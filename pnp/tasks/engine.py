@@ -15,6 +15,7 @@ from pnp.fidelity import Fidelity, Poisson
 from pnp.operators import Operator
 from pnp.priors import TV, Box, Prior
 from pnp.solvers import Result
+from pnp.solvers.splitting import CG_STEPS
 from pnp.tasks.arrays import finished
 from pnp.tasks.options import Choices
 from pnp.tasks.weights import Schedule
@@ -42,7 +43,7 @@ class Plan:
     fidelity: Fidelity | None = None
     misfit: float = 1.0  # ½‖Ax − y‖² over the fidelity, at the noise level: the weights are for the former
     spacing: tuple[float, ...] = (1, 1)
-    cg_steps: int = 4
+    cg_steps: int = CG_STEPS
 
     def weight(self, kind: str) -> float:
         gaussian = self.cnn_weight if kind == "cnn" else self.tv_weight * (_WAVELET_SHARE if kind == "wavelet" else 1)

@@ -27,15 +27,15 @@ def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unp
     are noisy. Images over `tile` a side are done in parts.
     """
     choices = Choices(**options)
-    holes = _holes(image, missing)
-    marked = numbers(image, "image", finite=False).masked_fill(holes, torch.nan)
+    x = numbers(image, "image", finite=False)
+    marked = x.masked_fill(_holes(x, missing, isinstance(image, Tensor)), torch.nan)
+    del x  # a large photograph's copy need not live through the solve
     data = marked if isinstance(image, Tensor) else marked.numpy()
     return each_image(data, 2, lambda x, _: _restore(x, image, tile, choices), finite=False)
 
 
-def _holes(image: Any, missing: Any) -> Tensor:
+def _holes(x: Tensor, missing: Any, channels_first: bool) -> Tensor:
     """A mask that broadcasts against the image."""
-    x = numbers(image, "image", finite=False)
     if missing is None:
         if x.isfinite().all():
             raise InputError("Nothing is marked as missing; give a mask, or set those pixels to NaN.")
@@ -43,7 +43,7 @@ def _holes(image: Any, missing: Any) -> Tensor:
     holes = numbers(missing, "mask").to(x.device)
     labels = holes.max() <= 15 and torch.equal(holes, holes.round())
     holes = holes > (0 if labels else holes.max() / 2)
-    channels_last = not isinstance(image, Tensor) and x.ndim > 2 and x.shape[-1] <= 4
+    channels_last = not channels_first and x.ndim > 2 and x.shape[-1] <= 4
     holes = holes.unsqueeze(-1) if channels_last and holes.ndim < x.ndim else holes
     sizes = [a.shape[-3:-1] if channels_last else a.shape[-2:] for a in (holes, x)]
     if (
