@@ -27,7 +27,7 @@ def test_operators_stay_on_the_device(name):
     A, dtype = build(name, SHAPE)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.ones(2, 1, *A.shape, dtype=single(dtype), device="cuda")
-        for result in (A.adjoint(A(x)), A._initial(A(x)), A._inverse([], x, 2)(x, x)):
+        for result in (A.adjoint(A(x)), A.first_guess(A(x)), A.prepare_solve([], x, 2)(x, x)):
             assert (result.device, result.shape, result.dtype) == (x.device, x.shape, x.dtype)
 
 

@@ -18,7 +18,7 @@ def astra_projector(A: Radon) -> Iterator[Any]:
     """ASTRA's CPU projector for the same scan, as a SciPy operator."""
     import astra
 
-    scan, bins = A._geometry, A.out_shape[1]
+    scan, bins = A.geometry, A.out_shape[1]
     if np.isinf(scan.source):
         kind, geometry = "linear", astra.create_proj_geom("parallel", scan.pitch, bins, scan.angles)
     else:

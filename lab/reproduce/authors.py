@@ -59,7 +59,7 @@ def salsa(A: Operator, y: Tensor, prior: Prior, weight: float, *, setting: Salsa
     """`callback` is to follow the objective, and to stop the run at `setting.tol`."""
     problem = Problem(A, y, prior, weight, {"max_iter": 2000})
     (P, shrink), mu = _split(problem, setting.steps), setting.mu
-    solve = problem.A._inverse([(mu, P)], problem.x0, None)
+    solve = problem.A.prepare_solve([(mu, P)], problem.x0, None)
     x, Px = problem.x0, P(problem.x0)
     d = torch.zeros_like(Px)
     for iteration in range(1, problem.max_iter + 1):
@@ -75,7 +75,7 @@ def salsa(A: Operator, y: Tensor, prior: Prior, weight: float, *, setting: Salsa
 def csalsa(A: Operator, y: Tensor, prior: Prior, epsilon: float, *, setting: Csalsa, callback: Watch) -> Result:
     problem = Problem(A, y, prior, 1.0, {"max_iter": 1000})
     (P, shrink), mu, B = _split(problem, setting.steps), setting.mu, problem.A
-    solve = B._inverse([(1.0, P)], problem.x0, None)
+    solve = B.prepare_solve([(1.0, P)], problem.x0, None)
     x = torch.zeros_like(problem.x0)
     u, v = P(x), y
     d, e = torch.zeros_like(u), torch.zeros_like(y)

@@ -106,7 +106,7 @@ def ct(trial: Trial) -> Iterator[Experiment]:
 
 
 def _fbp(A: Operator, y: Tensor, *_: object, **__: object) -> solvers.Result:
-    image = A._initial(y)  # a Radon transform's first guess is its filtered back-projection
+    image = A.first_guess(y)  # a Radon transform's first guess is its filtered back-projection
     return solvers.Result(image, image, True, 0)
 
 

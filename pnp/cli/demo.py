@@ -34,7 +34,7 @@ def _sample(name: str) -> np.ndarray:
 def _deblur(rng: np.random.Generator) -> Case:
     scene, kernel = _sample("astronaut"), io.read_kernel("motion:15,30")
     blur = Blur(kernel, scene.shape[:2], "open")
-    truth, blurred = (a(torch.tensor(scene).movedim(2, 0)).movedim(0, 2).numpy() for a in (blur._factors()[0], blur))
+    truth, blurred = (a(torch.tensor(scene).movedim(2, 0)).movedim(0, 2).numpy() for a in (blur.factors()[0], blur))
     blurred = blurred + rng.normal(0, 2 / 255, blurred.shape)
     return Case(truth, blurred, "motion blur", partial(pnp.deblur, blurred, kernel))
 

@@ -15,7 +15,7 @@ from pnp.operators.inverse import Inverse
 class Matrix(Operator):
     """A real matrix as an operator on vectors. One SVD serves its solves at every penalty."""
 
-    _trusted = True
+    exact_adjoint = True
 
     def __init__(self, matrix: Any) -> None:
         self._matrix = real(matrix, "The matrix", 2)
@@ -30,15 +30,15 @@ class Matrix(Operator):
         _, values, rows = torch.linalg.svd(self._matrix, full_matrices=False)
         return (values**2).to(like.real), rows.to(like)
 
-    def _forward(self, x: Tensor) -> Tensor:
-        return x @ self._entries(x).T
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.check_image(x) @ self._entries(x).T
 
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return y @ self._entries(y)
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.check_data(y) @ self._entries(y)
 
-    def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
+    def prepare_solve(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
         if not (penalties and all(isinstance(T, Identity) for _, T in penalties)):
-            return super()._inverse(penalties, like, None)  # nothing preconditions it, so a few steps would not do
+            return super().prepare_solve(penalties, like, None)  # nothing preconditions it, so a few steps would not do
         (squares, rows), rho = self._svd(like), per_item(sum(rho for rho, _ in penalties), like)
 
         def inverse(rhs: Tensor, guess: Tensor) -> Tensor:

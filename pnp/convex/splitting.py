@@ -130,7 +130,7 @@ def sum_admm(
     @lru_cache(1)
     def inverse(*rhos: float) -> Inverse:
         others = [(rhos[j] / rhos[lead], part.transform) for j, part in enumerate(parts) if j != lead]
-        return parts[lead].transform._inverse(others, x0, None)
+        return parts[lead].transform.prepare_solve(others, x0, None)
 
     def step(state: State) -> State:
         x = inverse(*balance.rhos)(pulled(None, state.blocks) / balance.rhos[lead], state.x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any
 
@@ -14,6 +15,10 @@ from pnp.errors import InputError
 from pnp.operators.inverse import Inverse, largest_eigenvalue, normal_inverse
 
 Penalties = Sequence[tuple[Scalar, "Operator"]]  # pairs (ρ, T) that stand for Σ ρ·TᴴT
+
+# The operator whose own `solve` a solver is now calling, and that solver's number of CG steps. A `solve` that hands
+# a case back to `super().solve` then costs no more than it would without the override.
+_solver_request: ContextVar[tuple[Operator | None, int | None]] = ContextVar("request", default=(None, None))
 
 
 def cached_like(method: Callable[[Any, Tensor], Any]) -> Callable[[Any, Tensor], Any]:
@@ -36,22 +41,23 @@ def cached_like(method: Callable[[Any, Tensor], Any]) -> Callable[[Any, Tensor],
 class Operator:
     """A linear map from (..., *shape) to (..., *out_shape).
 
-    A subclass gives `_forward` and `_adjoint`. The other private methods describe structure that makes solves fast.
+    A subclass sets `shape` and `out_shape`, and overrides `__call__` and `adjoint`. It may override `solve`, `norm`,
+    `first_guess`, `normal`, `normal_diagonal`, `normal_spectrum` and `factors` to make solvers faster.
     """
 
     shape: tuple[int, ...]
     out_shape: tuple[int, ...]
-    _circulant = False  # `_spectrum` is exact
+    circulant = False  # `normal_spectrum` is exact
     _coisometry = False  # A Aᴴ = I
-    _trusted = False  # the adjoint is known to be exact, so solvers need not test it
+    exact_adjoint = False  # the adjoint is known to be exact, so solvers need not test it
     _learnable = False  # holds a tensor that requires a gradient
     _norm: float | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._forward(self._checked(x, self.shape))
+        return self._forward(self.check_image(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._adjoint(self._checked(y, self.out_shape))
+        return self._adjoint(self.check_data(y))
 
     def __matmul__(self, inner: Operator) -> Operator:
         return Product(self, inner)
@@ -61,15 +67,52 @@ class Operator:
         if self._norm is None:
             like = torch.zeros(self.shape) if like is None else like
             self._norm = (
-                largest_eigenvalue(self._normal, first_item(like, batch_axes(like, self.shape)), 200, 1e-5) ** 0.5
+                largest_eigenvalue(self.normal, first_item(like, batch_axes(like, self.shape)), 200, 1e-5) ** 0.5
             )
         return self._norm
 
     def solve(self, rhs: Tensor, rho: Scalar, T: Operator | None = None, x0: Tensor | None = None) -> Tensor:
         """(AᴴA + ρ·TᴴT)⁻¹ rhs, in closed form or by conjugate gradients from `x0`. T defaults to the identity."""
-        rhs = self._checked(rhs, self.shape)
-        inverse = self._inverse([(rho, T or Identity(self.shape))], rhs, None)
-        return inverse(rhs, torch.zeros_like(rhs) if x0 is None else x0)
+        self.check_image(rhs)
+        penalties = [(rho, T or Identity(self.shape))]
+        guess = torch.zeros_like(rhs) if x0 is None else x0
+        if not self._has_own_solve():
+            return self.prepare_solve(penalties, rhs)(rhs, guess)
+        asked, steps = _solver_request.get()
+        return self._inverse(penalties, rhs, steps if asked is self else None)(rhs, guess)
+
+    def prepare_solve(self, penalties: Penalties, like: Tensor, steps: int | None = None) -> Inverse:
+        """(rhs, guess) -> (AᴴA + Σ ρ·TᴴT)⁻¹ rhs. Solvers call this, and it calls a subclass's own `solve`."""
+        single = _single_penalty(penalties, like) if self._has_own_solve() else None
+        if single is None:
+            return self._inverse(penalties, like, steps)
+        rho, T = single
+
+        def own_solve(rhs: Tensor, guess: Tensor) -> Tensor:
+            token = _solver_request.set((self, steps))
+            try:
+                return self.solve(rhs, rho, T, guess)
+            finally:
+                _solver_request.reset(token)
+
+        return own_solve
+
+    def factors(self) -> tuple[Operator, Operator]:
+        """(S, B) with A = S B, where S only drops entries and B is the easier one to invert."""
+        if self._has_own_solve():  # which is for the whole of A
+            return Identity(self.out_shape), self
+        return self._factors()
+
+    def check_image(self, x: Tensor) -> Tensor:
+        """`x`, if it is a floating-point tensor whose shape ends in `shape`."""
+        return self._checked(x, self.shape)
+
+    def check_data(self, y: Tensor) -> Tensor:
+        """`y`, if it is a floating-point tensor whose shape ends in `out_shape`."""
+        return self._checked(y, self.out_shape)
+
+    def _has_own_solve(self) -> bool:
+        return getattr(self.solve, "__func__", None) is not Operator.solve
 
     def _forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
@@ -77,14 +120,14 @@ class Operator:
     def _adjoint(self, y: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return self._adjoint(self._forward(x))
+    def normal(self, x: Tensor) -> Tensor:
+        return self.adjoint(self(x))
 
-    def _diagonal(self, like: Tensor) -> Tensor | None:
+    def normal_diagonal(self, like: Tensor) -> Tensor | None:
         """AᴴA, if that is a diagonal matrix."""
         return None
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
+    def normal_spectrum(self, like: Tensor) -> Tensor | None:
         """The eigenvalues of AᴴA, or of a circulant that resembles it, laid out as the FFT of `like`."""
         return None
 
@@ -97,13 +140,12 @@ class Operator:
         return None
 
     def _factors(self) -> tuple[Operator, Operator]:
-        """(S, B) with A = S B, where S only drops entries and B is the easier one to invert."""
         return Identity(self.out_shape), self
 
-    def _initial(self, y: Tensor) -> Tensor:
+    def first_guess(self, y: Tensor) -> Tensor:
         """A first guess at the image behind `y`: the multiple of Aᴴy that fits best."""
-        back = self._adjoint(y)
-        again, batch = self._forward(back), batch_axes(back, self.shape)
+        back = self.adjoint(y)
+        again, batch = self(back), batch_axes(back, self.shape)
         return back * per_item(ratio(dot(back, back, batch), dot(again, again, batch)), back)
 
     def _checked(self, x: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -119,19 +161,29 @@ class Operator:
 class Isometry(Operator):
     """An operator with AᴴA = I."""
 
-    _circulant = _trusted = True
+    circulant = exact_adjoint = True
     _norm = 1.0
 
-    def _normal(self, x: Tensor) -> Tensor:
+    def normal(self, x: Tensor) -> Tensor:
         return x
 
-    def _diagonal(self, like: Tensor) -> Tensor:
+    def normal_diagonal(self, like: Tensor) -> Tensor:
         return like.real.new_ones(())
 
-    _spectrum = _diagonal
+    normal_spectrum = normal_diagonal
 
-    def _initial(self, y: Tensor) -> Tensor:
+    def first_guess(self, y: Tensor) -> Tensor:
         return self._adjoint(y)
+
+
+def _single_penalty(penalties: Penalties, like: Tensor) -> tuple[Scalar, Operator | None] | None:
+    """The penalties as the one pair (ρ, T) that `solve` takes, or None if they cannot be merged."""
+    if penalties and all(isinstance(T, Isometry) for _, T in penalties):
+        return sum(per_item(rho, like) for rho, _ in penalties), None
+    if len(penalties) == 1:
+        rho, T = penalties[0]
+        return per_item(rho, like), T
+    return None
 
 
 class Identity(Isometry):
@@ -157,7 +209,7 @@ class Product(Operator):
         self.outer, self.inner = outer, inner
         self.shape = outer.shape[:-shared] + inner.shape
         self.out_shape = inner.out_shape[:-shared] + outer.out_shape
-        self._trusted = outer._trusted and inner._trusted
+        self.exact_adjoint = outer.exact_adjoint and inner.exact_adjoint
 
     def norm(self, like: Tensor | None = None) -> float:
         if not self.inner._coisometry:
@@ -165,29 +217,29 @@ class Product(Operator):
         return self.outer.norm(None if like is None else self.inner(like))
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.outer._forward(self.inner._forward(x))
+        return self.outer(self.inner(x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self.inner._adjoint(self.outer._adjoint(y))
+        return self.inner.adjoint(self.outer.adjoint(y))
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return self.inner._adjoint(self.outer._normal(self.inner._forward(x)))
+    def normal(self, x: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.normal(self.inner(x)))
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
+    def normal_spectrum(self, like: Tensor) -> Tensor | None:
         if self.inner.shape != self.outer.shape:
             return None
-        outer, inner = self.outer._spectrum(like), self.inner._spectrum(like)
+        outer, inner = self.outer.normal_spectrum(like), self.inner.normal_spectrum(like)
         return None if outer is None or inner is None else outer * inner
 
     def _factors(self) -> tuple[Operator, Operator]:
-        selection, rest = self.outer._factors()
+        selection, rest = self.outer.factors()
         if not isinstance(rest, Identity):
             return selection, rest @ self.inner
-        inner_selection, rest = self.inner._factors()
+        inner_selection, rest = self.inner.factors()
         return selection if isinstance(inner_selection, Identity) else selection @ inner_selection, rest
 
-    def _initial(self, y: Tensor) -> Tensor:
-        return self.inner._initial(self.outer._initial(y))
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.inner.first_guess(self.outer.first_guess(y))
 
     def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
         if not (self.inner._coisometry and all(isinstance(T, Identity) for _, T in penalties)):
@@ -195,7 +247,7 @@ class Product(Operator):
             return rest._inverse_behind(selection, penalties, like, steps) or super()._inverse(penalties, like, steps)
         # Matrix inversion lemma, for W Wᴴ = I: (WᴴGW + ρ)⁻¹ = Wᴴ(G + ρ)⁻¹W + (I − WᴴW)/ρ.
         W, rho = self.inner, sum(rho for rho, _ in penalties)
-        small = self.outer._inverse([(rho, Identity(self.outer.shape))], W(like), steps)
+        small = self.outer.prepare_solve([(rho, Identity(self.outer.shape))], W(like), steps)
 
         def inverse(rhs: Tensor, guess: Tensor) -> Tensor:
             image = W(rhs)

@@ -29,7 +29,7 @@ class Blur(Operator):
     determines: `shape - kernel.shape + 1` of them.
     """
 
-    _trusted = True
+    exact_adjoint = True
 
     def __init__(self, kernel: Any, shape: Sequence[int], boundary: str = "periodic") -> None:
         self.kernel, self.shape = as_tensor(kernel), tuple(shape)
@@ -41,7 +41,7 @@ class Blur(Operator):
             raise InputError("The kernel is all zero, or holds NaN or infinity; give the blur's point spread function.")
         if boundary not in ("periodic", "open"):
             raise InputError(f"The boundary must be 'periodic' or 'open', not {boundary!r}.")
-        self._learnable, self._circulant = self.kernel.requires_grad, boundary == "periodic"
+        self._learnable, self.circulant = self.kernel.requires_grad, boundary == "periodic"
         self._window: Operator = Identity(self.shape)
         if boundary == "open":
             valid = [n - k + 1 for n, k in zip(self.shape, self.kernel.shape, strict=True)]
@@ -59,7 +59,7 @@ class Blur(Operator):
         return fft(spread.to(like.dtype), len(self.shape))
 
     @cached_like
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         transfer = self._transfer(like)
         return transfer.real**2 + transfer.imag**2
 
@@ -69,16 +69,16 @@ class Blur(Operator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return filtered(self._window._adjoint(y), self._transfer(y).conj(), len(self.shape))
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return filtered(x, self._spectrum(x), len(self.shape)) if self._circulant else super()._normal(x)
+    def normal(self, x: Tensor) -> Tensor:
+        return filtered(x, self.normal_spectrum(x), len(self.shape)) if self.circulant else super().normal(x)
 
     def norm(self, like: Tensor | None = None) -> float:
-        if self._circulant and self._norm is None and has_values(self.kernel):
-            self._norm = float(self._spectrum(torch.zeros((), dtype=torch.float64)).detach().max()) ** 0.5
+        if self.circulant and self._norm is None and has_values(self.kernel):
+            self._norm = float(self.normal_spectrum(torch.zeros((), dtype=torch.float64)).detach().max()) ** 0.5
         return super().norm(like)
 
     def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
-        unseen = None if self._circulant else self._inverse_behind(self._window, penalties, like, steps)
+        unseen = None if self.circulant else self._inverse_behind(self._window, penalties, like, steps)
         return unseen or super()._inverse(penalties, like, steps)
 
     def _inverse_behind(self, S: Operator, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse | None:
@@ -87,11 +87,11 @@ class Blur(Operator):
         With P = (BᴴB + Σ ρ·TᴴT)⁻¹ and U = I − SᴴS: U(I − BPBᴴ)s = UBP·rhs, and x = P(rhs + Bᴴs). A step of CG on
         this takes one FFT pair, where a preconditioned step on the image takes three.
         """
-        seen, ndim = S._diagonal(like), len(self.shape)
-        if seen is None or not all(T._circulant for _, T in penalties):
+        seen, ndim = S.normal_diagonal(like), len(self.shape)
+        if seen is None or not all(T.circulant for _, T in penalties):
             return None
-        transfer, gain, unseen = self._transfer(like), self._spectrum(like), 1 - seen
-        P = reciprocal([(1.0, gain), *((rho, T._spectrum(like)) for rho, T in penalties)], like)  # type: ignore[list-item]
+        transfer, gain, unseen = self._transfer(like), self.normal_spectrum(like), 1 - seen
+        P = reciprocal([(1.0, gain), *((rho, T.normal_spectrum(like)) for rho, T in penalties)], like)  # type: ignore[list-item]
         left, P = (1 - gain * P).to(transfer.dtype), P.to(transfer.dtype)
         batch, count = batch_axes(like, self.shape), steps and 2 * steps
 
@@ -107,10 +107,10 @@ class Blur(Operator):
 
     def _factors(self) -> tuple[Operator, Operator]:
         periodic = copy.copy(self)  # shares the cached transfer function
-        periodic._window, periodic._circulant, periodic._norm = Identity(self.shape), True, None
+        periodic._window, periodic.circulant, periodic._norm = Identity(self.shape), True, None
         periodic.out_shape = self.shape
         return self._window, periodic
 
-    def _initial(self, y: Tensor) -> Tensor:
+    def first_guess(self, y: Tensor) -> Tensor:
         kernel = constant(self.kernel, y)
-        return self._window._initial(y) * (kernel.sum() / kernel.abs().sum() ** 2)
+        return self._window.first_guess(y) * (kernel.sum() / kernel.abs().sum() ** 2)

@@ -11,7 +11,12 @@ class Counted(Operator):
 
     def __init__(self, A: Operator, owner: "Counted | None" = None) -> None:
         self.A, self.owner, self.calls = A, owner, 0
-        self.shape, self.out_shape, self._circulant, self._trusted = A.shape, A.out_shape, A._circulant, A._trusted
+        self.shape, self.out_shape, self.circulant, self.exact_adjoint = (
+            A.shape,
+            A.out_shape,
+            A.circulant,
+            A.exact_adjoint,
+        )
 
     def _count(self, result: Tensor, calls: int = 1) -> Tensor:
         (self.owner or self).calls += calls
@@ -21,27 +26,27 @@ class Counted(Operator):
         return self.A.norm(like)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._count(self.A._forward(x))
+        return self._count(self.A(x))
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._count(self.A._adjoint(y))
+        return self._count(self.A.adjoint(y))
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return self._count(self.A._normal(x), 2)
+    def normal(self, x: Tensor) -> Tensor:
+        return self._count(self.A.normal(x), 2)
 
-    def _initial(self, y: Tensor) -> Tensor:
-        return self._count(self.A._initial(y))
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self._count(self.A.first_guess(y))
 
     def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
-        inverse = self.A._inverse(penalties, like, steps)
+        inverse = self.A.prepare_solve(penalties, like, steps)
         return lambda rhs, guess: self._count(inverse(rhs, guess))
 
-    def _diagonal(self, like: Tensor) -> Tensor | None:
-        return self.A._diagonal(like)
+    def normal_diagonal(self, like: Tensor) -> Tensor | None:
+        return self.A.normal_diagonal(like)
 
-    def _spectrum(self, like: Tensor) -> Tensor | None:
-        return self.A._spectrum(like)
+    def normal_spectrum(self, like: Tensor) -> Tensor | None:
+        return self.A.normal_spectrum(like)
 
     def _factors(self) -> tuple[Operator, Operator]:
-        selection, rest = self.A._factors()
+        selection, rest = self.A.factors()
         return selection, Counted(rest, self.owner or self)

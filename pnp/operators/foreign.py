@@ -71,7 +71,7 @@ def _flat(product: Callable, shape: Sequence[int], out_shape: Sequence[int]) -> 
 
 def check_adjoint(A: Operator, x: Tensor, y: Tensor) -> None:
     """Raise unless ⟨Au, v⟩ = ⟨u, Aᴴv⟩ for a random u, and a v close enough to Au that neither side is near zero."""
-    if A._trusted or not has_values(x):
+    if A.exact_adjoint or not has_values(x):
         return
     with torch.no_grad():
         u = noise_like(x)

@@ -27,13 +27,13 @@ class Fourier(Operator):
     `real=True` restricts the image to real values. With `maps` of shape (coils, H, W) the output gains a coil axis.
     """
 
-    _trusted = True
+    exact_adjoint = True
 
     def __init__(self, mask: Any, real: bool = False, maps: Any = None) -> None:
         self._mask, self.real = Mask(mask), real
         self.shape = self.out_shape = self._mask.shape
         self.maps = None if maps is None else as_tensor(maps)
-        self._circulant = self.maps is None
+        self.circulant = self.maps is None
         if self.maps is not None:
             if self.maps.shape[1:] != self.shape:
                 raise InputError(f"The coil maps are {tuple(self.maps.shape)}; they must be (coils, *{self.shape}).")
@@ -58,18 +58,18 @@ class Fourier(Operator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._gather(from_kspace(self._mask(y)))
 
-    _initial = _adjoint
+    first_guess = _adjoint
 
     @cached_like
     def _uncentred(self, like: Tensor) -> Tensor:
-        return torch.fft.ifftshift(self._mask._diagonal(like), _PLANE)
+        return torch.fft.ifftshift(self._mask.normal_diagonal(like), _PLANE)
 
-    def _normal(self, x: Tensor) -> Tensor:
+    def normal(self, x: Tensor) -> Tensor:
         # A circulant commutes with the centring shifts, so they cancel.
         return self._gather(torch.fft.ifft2(torch.fft.fft2(self._spread(x)) * self._uncentred(x)))
 
     @cached_like
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         sampled = self._uncentred(like)
         if self.maps is not None:
             return (self._maps(like).abs() ** 2).sum(0).amax()
@@ -86,8 +86,8 @@ class Fourier(Operator):
 
 class _FullySampled(Fourier):
     @cached_like
-    def _diagonal(self, like: Tensor) -> Tensor:
+    def normal_diagonal(self, like: Tensor) -> Tensor:
         return (self._maps(like).abs() ** 2).sum(0)
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return x * self._diagonal(x)
+    def normal(self, x: Tensor) -> Tensor:
+        return x * self.normal_diagonal(x)

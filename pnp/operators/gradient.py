@@ -13,7 +13,7 @@ from pnp.operators.inverse import frequencies
 class Gradient(Operator):
     """(..., *shape) -> (..., len(shape), *shape): the difference along each axis, over that axis's `spacing`."""
 
-    _circulant = _trusted = True
+    circulant = exact_adjoint = True
 
     def __init__(self, shape: Sequence[int], spacing: Sequence[float] | None = None) -> None:
         self.shape, self.out_shape = tuple(shape), (len(shape), *shape)
@@ -30,7 +30,7 @@ class Gradient(Operator):
         return sum(others, first)
 
     @cached_like
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         axes = zip(frequencies(self.shape, like), self.spacing, strict=True)
         return torch.stack([(2 / h * torch.sin(math.pi * f)) ** 2 for f, h in axes]).sum(0)
 

@@ -37,7 +37,7 @@ class Haar(Isometry):
 class Synthesis(Operator):
     """The adjoint of a Parseval frame: coefficients to image."""
 
-    _coisometry = _trusted = True
+    _coisometry = exact_adjoint = True
     _norm = 1.0
 
     def __init__(self, frame: Isometry) -> None:
@@ -49,7 +49,7 @@ class Synthesis(Operator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.frame._forward(y)
 
-    _initial = _adjoint
+    first_guess = _adjoint
 
 
 def _split(x: Tensor, shift: int, axis: int) -> tuple[Tensor, Tensor]:

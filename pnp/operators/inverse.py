@@ -1,20 +1,26 @@
 """Solves with Σ ρ·TᴴT: a division where it is diagonal or circulant, preconditioned CG elsewhere."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from pnp._tensors import Scalar, batch_axes, dot, has_values, per_item, ratio
 
-if TYPE_CHECKING:
-    from pnp.operators.base import Penalties
-
 Map = Callable[[Tensor], Tensor]
 Inverse = Callable[[Tensor, Tensor], Tensor]  # (right-hand side, guess) -> solution
+
+
+class Structured(Protocol):
+    """What a solve needs to know about an operator T. `Operator` documents each member."""
+
+    shape: tuple[int, ...]
+    circulant: bool
+
+    def normal(self, x: Tensor) -> Tensor: ...
+    def normal_diagonal(self, like: Tensor) -> Tensor | None: ...
+    def normal_spectrum(self, like: Tensor) -> Tensor | None: ...
 
 
 def fft(x: Tensor, ndim: int) -> Tensor:
@@ -50,21 +56,21 @@ def reciprocal(parts: list[tuple[Scalar, Tensor]], like: Tensor) -> Tensor:
     return ratio(torch.ones_like(eigenvalues), eigenvalues)
 
 
-def normal_inverse(penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
+def normal_inverse(penalties: Sequence[tuple[Scalar, Structured]], like: Tensor, steps: int | None) -> Inverse:
     shape = penalties[0][1].shape
-    diagonals = [(rho, part) for rho, T in penalties if (part := T._diagonal(like)) is not None]
+    diagonals = [(rho, part) for rho, T in penalties if (part := T.normal_diagonal(like)) is not None]
     if len(diagonals) == len(penalties):
         gain = reciprocal(diagonals, like)
         return lambda rhs, guess: rhs * gain
-    spectra = [(rho, part) for rho, T in penalties if (part := T._spectrum(like)) is not None]
+    spectra = [(rho, part) for rho, T in penalties if (part := T.normal_spectrum(like)) is not None]
     response = reciprocal(spectra, like) if len(spectra) == len(penalties) else like.real.new_ones(())
     if response.shape[-1:].numel() > 1:
         response = response.to(like.dtype.to_complex())  # once, and not in every product
-    if all(T._circulant for _, T in penalties):
+    if all(T.circulant for _, T in penalties):
         return lambda rhs, guess: filtered(rhs, response, len(shape))
 
     def system(x: Tensor) -> Tensor:
-        first, *others = (per_item(rho, x) * T._normal(x) for rho, T in penalties)
+        first, *others = (per_item(rho, x) * T.normal(x) for rho, T in penalties)
         return sum(others, first)
 
     batch = batch_axes(like, shape)

@@ -15,10 +15,10 @@ from pnp.operators.base import Identity, Operator, cached_like
 class Selection(Operator):
     """Keeps some entries as they are and drops the rest."""
 
-    _trusted = True
+    exact_adjoint = True
     _norm = 1.0
 
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         return like.real.new_ones(())
 
     def _factors(self) -> tuple[Operator, Operator]:
@@ -35,16 +35,16 @@ class Mask(Selection):
         self.shape = self.out_shape = tuple(self.observed.shape[-2:])
 
     @cached_like
-    def _diagonal(self, like: Tensor) -> Tensor:
+    def normal_diagonal(self, like: Tensor) -> Tensor:
         return constant(self.observed, like)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return x * self._diagonal(x)
+        return x * self.normal_diagonal(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._forward(y)
 
-    _normal, _initial = _forward, _adjoint
+    normal, first_guess = _forward, _adjoint
 
 
 class Window(Selection):
@@ -64,13 +64,13 @@ class Window(Selection):
         return F.pad(y, self._margins)
 
     @cached_like
-    def _diagonal(self, like: Tensor) -> Tensor:
+    def normal_diagonal(self, like: Tensor) -> Tensor:
         return self._adjoint(like.real.new_ones(self.out_shape))
 
-    def _normal(self, x: Tensor) -> Tensor:
-        return x * self._diagonal(x)
+    def normal(self, x: Tensor) -> Tensor:
+        return x * self.normal_diagonal(x)
 
-    def _initial(self, y: Tensor) -> Tensor:
+    def first_guess(self, y: Tensor) -> Tensor:
         """Each edge fades into the opposite one, so that the scene wraps around without a jump."""
         for k in range(len(self.shape)):
             axis, (before, after) = -1 - k, self._margins[2 * k : 2 * k + 2]

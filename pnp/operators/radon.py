@@ -25,7 +25,7 @@ class Radon(Operator):
     distances from the source to the axis and from the source to the detector. Lengths are in pixel widths.
     """
 
-    _trusted = True
+    exact_adjoint = True
 
     def __init__(
         self,
@@ -46,29 +46,29 @@ class Radon(Operator):
         bins = math.ceil(math.hypot(*shape) / pitch) if bins is None else bins
         radians = np.deg2rad(as_tensor(angles).detach().cpu().double().numpy())
         center = (bins - 1) / 2 if center is None else float(center)
-        self._geometry = Geometry(tuple(shape), radians, bins, center, pitch, source_distance or math.inf)
+        self.geometry = Geometry(tuple(shape), radians, bins, center, pitch, source_distance or math.inf)
         self.shape, self.out_shape = tuple(shape), (len(radians), bins)
 
     def fbp(self, y: Tensor) -> Tensor:
         """Filtered back-projection with the ramp filter."""
-        return filtered_back_projection(self._checked(y, self.out_shape), self._geometry)
+        return filtered_back_projection(self.check_data(y), self.geometry)
 
-    _initial = fbp
+    first_guess = fbp
 
-    def _coarser(self, factor: int) -> "Radon":
+    def coarser(self, factor: int) -> "Radon":
         """The same scan with pixels and bins `factor` times as wide."""
-        fine, coarse = self._geometry, Radon.__new__(Radon)
+        fine, coarse = self.geometry, Radon.__new__(Radon)
         coarse.shape = tuple(-(-n // factor) for n in self.shape)
         coarse.out_shape = (self.out_shape[0], fine.bins // factor)
         center = (fine.center - (factor - 1) / 2) / factor
-        coarse._geometry = Geometry(
+        coarse.geometry = Geometry(
             coarse.shape, fine.angles, coarse.out_shape[1], center, fine.pitch, fine.source / factor
         )
         return coarse
 
     @cached_property
     def _rays(self) -> list:
-        return self._geometry.rays()
+        return self.geometry.rays()
 
     @cached_like
     def _projector(self, like: Tensor) -> TorchProjector:
@@ -82,11 +82,11 @@ class Radon(Operator):
         return _Projection.apply(y, self, True)
 
     @cached_like
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         """The 1/|f| of dense views, plus what a single view puts on its own line of the Fourier plane."""
         side, (rows, columns) = max(self.shape), frequencies(self.shape, like)
         radius = (rows**2 + columns**2 + (1 / (math.pi * side)) ** 2).sqrt()
-        return (self.out_shape[0] / (math.pi * radius) + side / 2) / self._geometry.pitch
+        return (self.out_shape[0] / (math.pi * radius) + side / 2) / self.geometry.pitch
 
 
 class _Projection(torch.autograd.Function):

@@ -32,7 +32,7 @@ def admm(
     """
     problem = Problem(A, y, prior, weight, options)
     split = Splitting(problem, problem.priors, rho, relaxation, sigmas)
-    solve = split.solver(lambda penalties: problem.A._inverse(penalties, problem.x0, cg_steps))
+    solve = split.solver(lambda penalties: problem.A.prepare_solve(penalties, problem.x0, cg_steps))
 
     def step(state: State) -> State:
         x = solve(pulled(problem.back, state.blocks), state)

@@ -20,15 +20,15 @@ def band_penalties(coefficients: Tensor) -> Tensor:
 class BandMetric(Operator):
     """Stands for a T with TᴴT = (W ρ⁻¹ Wᴴ)⁻¹: what moving the image costs, if band b of its coefficients costs ρ_b."""
 
-    _circulant = True
+    circulant = True
 
     def __init__(self, W: Operator, rho: Tensor, like: Tensor) -> None:
         self.shape = self.out_shape = height, width = W.out_shape
         impulse = F.pad(like.new_ones(1, 1), (0, width - 1, 0, height - 1))
         self.response = 1 / fft(W(W.adjoint(impulse) / rho), 2).real
 
-    def _spectrum(self, like: Tensor) -> Tensor:
+    def normal_spectrum(self, like: Tensor) -> Tensor:
         return self.response
 
-    def _normal(self, x: Tensor) -> Tensor:
+    def normal(self, x: Tensor) -> Tensor:
         return filtered(x, self.response, 2)

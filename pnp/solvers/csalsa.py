@@ -46,7 +46,7 @@ def csalsa(
         if isinstance(problem.synthesis, Identity):
             if has_closed_form(problem, [term.transform for term in problem.priors]):
                 return _run_feasibly(*_image_step(problem, epsilon, relaxation), epsilon)
-        elif problem.counted._circulant and len(problem.counted.shape) == 2:
+        elif problem.counted.circulant and len(problem.counted.shape) == 2:
             return _run_feasibly(*_frame_step(problem, epsilon, relaxation), epsilon)
     split = Splitting(problem, [problem.data_term(factored=True), *problem.priors], rho, relaxation, sigmas)
 
@@ -75,8 +75,8 @@ def _frame_step(problem: Problem, epsilon: Scalar, relaxation: float | None) -> 
 
     def step(state: State) -> State:
         target = state.blocks[0].pull
-        pull = metric._normal(W(target))
-        force = metric._normal(project(pull, [1.0])) - pull
+        pull = metric.normal(W(target))
+        force = metric.normal(project(pull, [1.0])) - pull
         return split.advance(target.addcdiv(W.adjoint(force), rho), state)
 
     return split, step

@@ -56,7 +56,9 @@ def hqs(
         rhs = problem.back
         for rho, term in zip(now, terms, strict=True):
             rhs = rhs + per_item(rho, rhs) * term.transform.adjoint(term.prox(term.transform(ahead), 1 / rho))
-        solve = problem.A._inverse([(rho, term.transform) for rho, term in zip(now, terms, strict=True)], x0, cg_steps)
+        solve = problem.A.prepare_solve(
+            [(rho, term.transform) for rho, term in zip(now, terms, strict=True)], x0, cg_steps
+        )
         return State(solve(rhs, ahead), state.x, state.done + 1)
 
     def test(before: State, after: State, batch: int) -> Tensor:

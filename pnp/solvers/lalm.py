@@ -34,7 +34,7 @@ def lalm(
     problem = Problem(A, y, prior, weight, options)
     split = Splitting(problem, problem.priors, rho, relaxation, sigmas)
     like, ndim = problem.x0, len(problem.A.shape)
-    diagonal = problem.A._diagonal(like)
+    diagonal = problem.A.normal_diagonal(like)
     C = circulant_majorizer(problem.A, like, problem.batch) if diagonal is None else diagonal
 
     def build(penalties: Penalties) -> Inverse:
@@ -42,7 +42,7 @@ def lalm(
         gain = reciprocal([(1.0, C), *((rho, D if diagonal is None else D.amax()) for rho, D in bounds)], like)
 
         def descend(rhs: Tensor, x: Tensor) -> Tensor:
-            direction = rhs - sum(per_item(rho, x) * T._normal(x) for rho, T in penalties)
+            direction = rhs - sum(per_item(rho, x) * T.normal(x) for rho, T in penalties)
             return x + (filtered(direction, gain, ndim) if diagonal is None else direction * gain)
 
         return descend

@@ -15,14 +15,14 @@ def scalar_majorizer(H: Operator, like: Tensor) -> Tensor:
 
 def circulant_majorizer(H: Operator, like: Tensor, batch: int) -> Tensor:
     """The eigenvalues of a circulant: HᴴH itself, its look-alike scaled up until it dominates, or a multiple of I."""
-    spectrum = H._spectrum(like)
+    spectrum = H.normal_spectrum(like)
     if spectrum is None:
         return scalar_majorizer(H, like)
-    if H._circulant or spectrum.ndim == 0:
+    if H.circulant or spectrum.ndim == 0:
         return spectrum
     spectrum = spectrum + 1e-4 * spectrum.amax()
     root, ndim = spectrum.rsqrt(), len(H.shape)
     whitened = largest_eigenvalue(
-        lambda x: filtered(H._normal(filtered(x, root, ndim)), root, ndim), first_item(like, batch), 20, 3e-3
+        lambda x: filtered(H.normal(filtered(x, root, ndim)), root, ndim), first_item(like, batch), 20, 3e-3
     )
     return _MARGIN**2 * whitened * spectrum

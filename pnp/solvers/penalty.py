@@ -36,7 +36,7 @@ def first_penalties(
 def curvature(problem: Problem) -> Scalar:
     """About ‖A‖², without any product where the operator knows its spectrum."""
     image = problem.synthesis(problem.x0).detach()
-    spectrum = problem.counted._spectrum(image)
+    spectrum = problem.counted.normal_spectrum(image)
     return problem.counted.norm(image) ** 2 + 1e-30 if spectrum is None else spectrum.detach().amax() + 1e-30
 
 

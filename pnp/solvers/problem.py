@@ -42,9 +42,9 @@ class Problem:
         if has_values(self.y) and not self.y.sum().isfinite():
             raise InputError("The data hold NaN or infinity; replace those values, or mask them out.")
         self.counted = Counted(as_operator(A, self.y))
-        self.counted.A._checked(self.y, self.counted.out_shape)
+        self.counted.A.check_data(self.y)
         x0 = options.get("x0")
-        self.x0 = self.counted._initial(self.y) if x0 is None else self.counted.A._checked(x0, self.counted.shape)
+        self.x0 = self.counted.first_guess(self.y) if x0 is None else self.counted.A.check_image(x0)
         if self.y.is_complex() and x0 is not None and not x0.is_complex():
             self.x0 = x0.to(self.counted.adjoint(self.y).dtype)
         check_adjoint(self.counted.A, self.x0, self.y)
@@ -88,7 +88,7 @@ class Problem:
         return self.A.adjoint(self.A(x) - self.y)
 
     def data_term(self, factored: bool) -> DataTerm:
-        selection, rest = self.A._factors() if factored else (Identity(self.A.out_shape), self.A)
+        selection, rest = self.A.factors() if factored else (Identity(self.A.out_shape), self.A)
         return DataTerm(self.fidelity, self.y, selection, rest, self.batch)
 
     def prior_value(self, x: Tensor) -> Tensor:

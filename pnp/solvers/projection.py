@@ -31,11 +31,11 @@ def infeasibility(problem: Problem, x: Tensor, epsilon: Scalar) -> Tensor:
 
 def has_closed_form(problem: Problem, transforms: Sequence[Operator]) -> bool:
     """Whether AᴴA and each TᴴT are all diagonal, or all circulant."""
-    return all(H._circulant for H in (problem.counted, *transforms)) or _all_diagonal(problem, transforms)
+    return all(H.circulant for H in (problem.counted, *transforms)) or _all_diagonal(problem, transforms)
 
 
 def _all_diagonal(problem: Problem, transforms: Sequence[Operator]) -> bool:
-    return all(H._diagonal(problem.x0) is not None for H in (problem.counted, *transforms))
+    return all(H.normal_diagonal(problem.x0) is not None for H in (problem.counted, *transforms))
 
 
 class ExactProjection:
@@ -52,9 +52,9 @@ class ExactProjection:
         self.origin = x = problem.synthesis(problem.x0)
         misfit = problem.y - self.A(x)
         self.back, self.misfit = self.A.adjoint(misfit), dot(misfit, misfit, self.batch)
-        self.normals = [T._normal(x) for T in self.transforms]
+        self.normals = [T.normal(x) for T in self.transforms]
         self.diagonal = _all_diagonal(problem, transforms)
-        parts = [H._diagonal(x) if self.diagonal else H._spectrum(x) for H in (self.A, *self.transforms)]
+        parts = [H.normal_diagonal(x) if self.diagonal else H.normal_spectrum(x) for H in (self.A, *self.transforms)]
         spectrum, *self.spectra = (part for part in parts if part is not None)
         self.peak = spectrum.amax().clamp_min(1e-30)
         self.spectrum, self.back_hat = spectrum / self.peak, self._eigen(self.back)
@@ -72,7 +72,7 @@ class ExactProjection:
             pull = pull - per_item(rho, pull) * normal
         self.multiplier = multiplier = self._search(self._eigen(pull), rhos)
         penalties = [(rho / multiplier, T) for rho, T in zip(rhos, self.transforms, strict=True)]
-        solve = self.A._inverse(penalties, self.origin, None)
+        solve = self.A.prepare_solve(penalties, self.origin, None)
         return self.origin + solve(self.back + pull / per_item(multiplier, pull), self.origin)
 
     def _search(self, pull: Tensor, rhos: Sequence[Scalar]) -> Tensor:

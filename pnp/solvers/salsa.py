@@ -43,7 +43,7 @@ def salsa(
 def salsa_step(split: Splitting) -> Callable[[State], State]:
     def build(penalties: Penalties) -> Inverse:
         (first, B), *others = penalties
-        inverse = B._inverse([(rho / first, T) for rho, T in others], split.problem.x0, CG_STEPS)
+        inverse = B.prepare_solve([(rho / first, T) for rho, T in others], split.problem.x0, CG_STEPS)
         return lambda rhs, guess: inverse(rhs / per_item(first, rhs), guess)
 
     solve = split.solver(build)

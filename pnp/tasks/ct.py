@@ -123,7 +123,7 @@ def reconstruct(
     first = A.fbp(y)
     units = Units.of(F.avg_pool2d(first, min(4, side)), keep_zero=True)
     y, first = units.inward(y), units.inward(first)
-    data, angles = planes(y)[0], A._geometry.angles
+    data, angles = planes(y)[0], A.geometry.angles
     # No scanner, and no projector, is exact: the last part stands for that.
     errors = measure.noise(data), 0.75 * measure.inconsistency(data, angles), 1e-3 * float(data.std()) + 1e-4
     sigma, share = choices.noise(units.scale) or max(errors), missing_share(np.rad2deg(angles))
@@ -158,6 +158,6 @@ def _covering(build: Callable[..., Radon], y: Tensor, side: int) -> tuple[Radon,
         missed = planes(A(torch.ones_like(y[:, :1, :1]).expand(1, side, side)))[0] == 0
         outside = (data[missed] > 0.1 * data.max() + 5 * measure.noise(data)).sum() > len(data) / 4
         needed = data.shape[1] if outside else side
-    needed = min(needed, 1.4 * A._geometry.source)
+    needed = min(needed, 1.4 * A.geometry.source)
     margin = max(0, math.ceil((needed - side) / 2))
     return build((side + 2 * margin,) * 2) if margin else A, margin

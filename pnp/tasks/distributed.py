@@ -46,7 +46,7 @@ def by_views(build: Callable[..., Radon], degrees: np.ndarray, plan: Plan, choic
 
     def fit(v: Tensor, step: float) -> Tensor:
         nonlocal guess
-        guess = local.A._inverse([(1 / step, Identity(A.shape))], v, _CG_STEPS)(local.back + v / step, guess)
+        guess = local.A.prepare_solve([(1 / step, Identity(A.shape))], v, _CG_STEPS)(local.back + v / step, guess)
         return guess
 
     def average(x: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ class Imaging:
             def restore_tile(y: Tensor, kept: Tensor) -> Result:
                 A = self._operator(y.shape[1:], self.periodic and whole)
                 result = run(self._plan(A, y, kept, spectrum, sigma, level, units), self.choices)
-                result.image = A._factors()[0](result.image)
+                result.image = A.factors()[0](result.image)
                 return result
 
             result = tiled(restore_tile, [y, kept], self.tile, margin, self.periodic)
@@ -102,10 +102,10 @@ class Imaging:
             weights.cnn_weight(spectrum, sigma),
             weights.schedule(sigma, quick=self.periodic and spectrum.recovered(sigma).mean() > 0.2),
             prior="tv" if volume else "cnn",
-            convex_solver="admm" if A._circulant else "salsa",
+            convex_solver="admm" if A.circulant else "salsa",
             # Outside the frame the scene keeps drifting, long after the image has settled.
-            tol=2e-4 if A._circulant else 2e-3 if volume else 5e-4,
-            x0=A._initial(y),
+            tol=2e-4 if A.circulant else 2e-3 if volume else 5e-4,
+            x0=A.first_guess(y),
             spacing=self.spacing,
         )
         if volume and units.offset >= 0:  # light is never negative

@@ -39,7 +39,7 @@ def missing_share(degrees: np.ndarray) -> float:
 def gathered(A: Radon, y: Tensor, weight: float, share: float) -> tuple[Tensor, Tolled]:
     """A first image, and the linear cost that holds it together."""
     side, factor = A.shape[0], max(1, min(round(A.shape[0] / _COARSE_SIDE), y.shape[-1] // 8))
-    coarse, data = A._coarser(factor), F.avg_pool1d(y, factor) / factor
+    coarse, data = A.coarser(factor), F.avg_pool1d(y, factor) / factor
     # The floor covers the coarse grid's own error.
     weight = max(weight / factor**2, 0.02 * y.shape[-2] * (coarse.shape[0] / _COARSE_SIDE) ** 2)
     x = coarse.fbp(data)

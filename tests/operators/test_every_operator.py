@@ -47,7 +47,7 @@ def test_gradients_match_finite_differences(case):
 
 def test_factors_multiply_back(case):
     A, x, _ = case
-    selection, rest = A._factors()
+    selection, rest = A.factors()
     torch.testing.assert_close(selection(rest(x)), A(x))
 
 

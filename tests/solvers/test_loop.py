@@ -37,7 +37,7 @@ def test_the_network_works_in_every_solver_with_every_operator(solver, operator)
     level = float(noise.norm()) if solver in ("csalsa", "nesta") else 0.0025
     result = getattr(solvers, solver)(A, clean + noise, load_denoiser(), level, max_iter=15)
     assert result.image.dtype == x.dtype
-    assert psnr(result.image, x) > psnr(A._initial(clean + noise), x)
+    assert psnr(result.image, x) > psnr(A.first_guess(clean + noise), x)
 
 
 @pytest.mark.parametrize("solver", ["admm", "salsa", "lalm", "fista", "pdhg"])
