@@ -1,4 +1,4 @@
-"""Dense matrices: as operators, and as linear equations."""
+"""Dense matrices as operators."""
 
 from typing import Any
 
@@ -6,29 +6,55 @@ import torch
 from torch import Tensor
 
 from pnp._tensors import per_item
-from pnp.convex.inputs import nonzero, real
-from pnp.convex.solution import InfeasibleError
+from pnp.convex.inputs import real_matrix
 from pnp.operators.base import Identity, Operator, Penalties, cached_like
 from pnp.operators.inverse import Inverse
 
 
 class Matrix(Operator):
-    """A real matrix as an operator on vectors. One SVD serves its solves at every penalty."""
+    """A real matrix as an operator on vectors. One SVD serves its solves at every penalty.
+
+    Parameters
+    ----------
+    matrix : array or tensor, (m, n)
+        It is applied along the last axis, in the precision and on the device of its argument.
+
+    Attributes
+    ----------
+    shape, out_shape : tuple
+        (n,) and (m,).
+
+    References
+    ----------
+    G. Golub and C. Van Loan, "Matrix Computations", 4th edition, 2013, section 6.1.4.
+
+    Examples
+    --------
+    >>> import torch
+    >>> A = Matrix([[1.0, 0.0], [0.0, 2.0]])
+    >>> A(torch.tensor([1.0, 1.0]))
+    tensor([1., 2.])
+    >>> A.solve(torch.tensor([2.0, 10.0]), 1.0)  # (AᵀA + I)⁻¹ rhs
+    tensor([1., 2.])
+    """
 
     exact_adjoint = True
 
     def __init__(self, matrix: Any) -> None:
-        self._matrix = real(matrix, "The matrix", 2)
-        self.out_shape, self.shape = (self._matrix.shape[0],), (self._matrix.shape[1],)
+        self._matrix = real_matrix(matrix, "The matrix")
+        rows, columns = self._matrix.shape
+        self.shape = (columns,)
+        self.out_shape = (rows,)
 
     @cached_like
     def _entries(self, like: Tensor) -> Tensor:
         return self._matrix.to(like)
 
     @cached_like
-    def _svd(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        _, values, rows = torch.linalg.svd(self._matrix, full_matrices=False)
-        return (values**2).to(like.real), rows.to(like)
+    def _eigenpairs(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Of AᵀA, with the vectors in rows. A wide matrix leaves out those of its null space."""
+        _, singular_values, vectors = torch.linalg.svd(self._matrix, full_matrices=False)
+        return (singular_values**2).to(like.real), vectors.to(like)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.check_image(x) @ self._entries(x).T
@@ -36,33 +62,30 @@ class Matrix(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.check_data(y) @ self._entries(y)
 
-    def prepare_solve(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
-        if not (penalties and all(isinstance(T, Identity) for _, T in penalties)):
-            return super().prepare_solve(penalties, like, None)  # nothing preconditions it, so a few steps would not do
-        (squares, rows), rho = self._svd(like), per_item(sum(rho for rho, _ in penalties), like)
+    def prepare_solve(self, penalties: Penalties, like: Tensor, steps: int | None = None) -> Inverse:
+        only_identities = all(isinstance(T, Identity) for _, T in penalties)
+        if not (penalties and only_identities):
+            # Nothing preconditions this system, so a few steps would not do.
+            return super().prepare_solve(penalties, like, None)
+        eigenvalues, vectors = self._eigenpairs(like)
+        rho = per_item(sum(rho for rho, _ in penalties), like)
+        is_wide = len(vectors) < self.shape[0]
 
         def inverse(rhs: Tensor, guess: Tensor) -> Tensor:
-            seen = rhs @ rows.T
-            x = (seen / (squares + rho)) @ rows
-            return x if len(rows) == self.shape[0] else x + (rhs - seen @ rows) / rho
+            coordinates = rhs @ vectors.T
+            x = (coordinates / (eigenvalues + rho)) @ vectors
+            if is_wide:
+                in_null_space = rhs - coordinates @ vectors
+                x = x + in_null_space / rho
+            return x
 
         return inverse
 
 
-def operator(A: Any, like: Tensor) -> Operator:
+def linear_map(A: Any, like: Tensor) -> Operator:
     """None stands for the identity on `like`, and an array for its `Matrix`."""
-    return Identity(like.shape) if A is None else A if isinstance(A, Operator) else Matrix(A)
-
-
-def independent(A: Tensor, b: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """Ax = b rewritten with orthonormal rows, for data that were rounded to `eps`."""
-    lengths = nonzero(A.norm(dim=1))
-    A, b = A / lengths[:, None], b / lengths
-    left, values, rows = torch.linalg.svd(A, full_matrices=False)
-    rank = int((values > 4 * eps * values.norm()).sum())
-    seen = b @ left[:, :rank]
-    if (miss := (b - left[:, :rank] @ seen).norm() / nonzero(b.norm())) > eps**0.5:
-        raise InfeasibleError(
-            f"The problem is infeasible: no x solves the equations (least relative misfit {miss:.1e})."
-        )
-    return rows[:rank], seen / values[:rank]
+    if A is None:
+        return Identity(like.shape)
+    if isinstance(A, Operator):
+        return A
+    return Matrix(A)

@@ -1,14 +1,12 @@
-"""What the methods answer: a solution, or that there is none."""
+"""What the methods take and what they answer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from pnp._tensors import dot, norm
-from pnp.errors import InputError
 from pnp.solvers.loop import Progress, Result
 
 Map = Callable[[Tensor], Tensor]
@@ -16,47 +14,67 @@ Prox = Callable[[Tensor, Any], Tensor]  # (v, step) -> argmin step·f(x) + ½‖
 Callback = Callable[[Progress], bool | None] | None
 
 
-class InfeasibleError(InputError):
-    """No point meets all the constraints."""
+def identity(x: Tensor) -> Tensor:
+    return x
 
 
 @dataclass
 class Solution(Result):
-    """`z` is the second unknown and `dual` the multipliers, where there are such.
+    """The answer of a convex method: a `pnp.Result`, with three more fields.
 
-    `gap`, where it can be computed, bounds how far the objective at `x` is above the optimum.
+    Attributes
+    ----------
+    x : array or tensor
+        The minimiser. `image` is the same object.
+    converged : bool
+        Whether the stopping test was met. It is not, after `max_iter` or a callback ends the run.
+    z : array, tensor, list or None
+        The second unknown, where there is one.
+    dual : array, tensor, list or None
+        The Lagrange multipliers, in units of the objective over those of their constraint.
+    gap : float or None
+        How far the objective at `x` can be above the optimum, in the objective's units.
+
+    References
+    ----------
+    S. Boyd and L. Vandenberghe, "Convex Optimization", 2004, section 5.5.1, on the gap.
+
+    Examples
+    --------
+    >>> from pnp.convex import lasso
+    >>> solution = lasso([[1.0]], [3.0], weight=1.0)
+    >>> solution.converged, solution.gap < 1e-6, solution.z
+    (True, True, None)
     """
 
     z: Any = None
     dual: Any = None
     gap: float | None = None
 
-    @classmethod
-    def _of(cls, result: Result, **fields: Any) -> "Solution":
-        solution = cls(**vars(result) | fields)
-        solution.image = solution.x
-        return solution
 
-    def _like(self, given: Any) -> "Solution":
-        """With arrays of the kind, device and precision of `given`; integers give float64."""
-
-        def convert(x: Tensor) -> Any:
-            if isinstance(given, Tensor):
-                return x.to(given.device, given.dtype if given.is_floating_point() else x.dtype)
-            return x.cpu().numpy().astype("f4" if getattr(given, "dtype", None) == "f4" else "f8", copy=False)
-
-        return self._of(self, **{k: convert(v) for k, v in vars(self).items() if k != "image" and torch.is_tensor(v)})
+def as_solution(result: Result, **changes: Any) -> Solution:
+    """A copy of `result`, with some fields added or changed."""
+    solution = Solution(**(vars(result) | changes))
+    solution.image = solution.x
+    return solution
 
 
-def refute(x: Tensor, violation: Tensor, slope: Tensor, project: Map = lambda x: x) -> None:
-    """Raise if the tangent at x of a convex `violation` shows it to be above 0 on all the set, far around x."""
-    size = norm(x, 0) + violation.sqrt()
-    if violation > torch.finfo(x.dtype).eps * size**2:
-        # A feasible point within `reach` of x would bring the model below down to −violation/2.
-        reach = size * torch.finfo(x.dtype).eps ** -0.25
-        step = reach**2 / violation
-        move = project(x - step * slope) - x
-        if dot(slope + move / (2 * step), move, 0) > -violation / 2:
-            raise InfeasibleError(
-                f"The problem is infeasible: no point within {reach:.1e} of the best one meets every constraint."
-            )
+def in_kind_of(given: Any, solution: Solution) -> Solution:
+    """With arrays of the kind, device and precision of `given`. Integers give float64."""
+    converted = {}
+    for name in ("x", "z", "dual"):
+        value = getattr(solution, name)
+        if isinstance(value, Tensor):
+            converted[name] = _converted(value, given)
+    return as_solution(solution, **converted)
+
+
+def _converted(x: Tensor, given: Any) -> Any:
+    if isinstance(given, Tensor):
+        if given.is_floating_point():
+            return x.to(given.device, given.dtype)
+        return x.to(given.device)
+    array = x.cpu().numpy()
+    if getattr(given, "dtype", None) == np.float32:
+        return array.astype(np.float32)
+    return array

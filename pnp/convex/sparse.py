@@ -1,134 +1,205 @@
 """A primal–dual interior-point method (Mehrotra 1992) for loss(Ax − y) + Σ wⱼ|xⱼ|.
 
-These are linear or quadratic programs, on which ADMM needs thousands of iterations when A is badly scaled or its
-columns are correlated. Newton's method notices neither. With loss(r) = max of νᵀr − q‖ν‖²/2 over lower ≤ ν ≤ upper,
+These are linear or quadratic programs, on which ADMM needs thousands of iterations when A is badly
+scaled or its columns are correlated. Newton's method notices neither.
 
-    the dual is:  maximise −yᵀν − q‖ν‖²/2  subject to  |Aᵀν| ≤ w  and  lower ≤ ν ≤ upper,
+The method works on the dual problem of `sparse_problem.py`. Its inequalities come in four groups,
+and their multipliers are the positive and negative parts of x and of r = Ax − y − qν:
 
-and the multipliers of its constraints are the positive and negative parts of x, and of r = Ax − y − qν.
+    slack           multiplier
+    w + Aᵀν         x⁺
+    w − Aᵀν         x⁻
+    upper − ν       r⁺              the last two only for a loss with a kink
+    ν − lower       r⁻
+
+At the optimum, each slack times its multiplier is 0. Every step lowers those products together.
+The bound on Aᵀν starts wider than w and closes as they fall, so that even w = 0 leaves an interior.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from pnp.convex.central_path import step_to_boundary
 from pnp.convex.inputs import nonzero
-from pnp.convex.interior import to_boundary
-from pnp.convex.solution import Solution
+from pnp.convex.solution import Solution, as_solution
+from pnp.convex.sparse_newton import factorise
+from pnp.convex.sparse_problem import EXACT, Loss, SparseProblem
 from pnp.solvers.loop import iterate
 
-_EPS = torch.finfo(torch.float64).eps
+# Mehrotra's rule: aim at the share of the products that the predictor would leave, to this power.
+CENTRING_POWER = 3
+
+# The rest are judgements.
+# Going this far past `tol` costs a step or two, and separates the zeros of x from the rest.
+OVERSOLVE = 1e3
+# Once the products are this share of what `tol` allows, a further step only adds rounding error.
+EXHAUSTED = 1e-5
+# Without a weight the optimum may be 0, so the gap is taken relative to the objective plus this.
+UNWEIGHTED_FLOOR = 1e-6
+# Entries are tried as zeros below 1, 0.1, ... of the largest, down to about rounding error.
+PRUNING_DECADES = 14
+
+
+class Point(NamedTuple):
+    """An interior point, or a direction in which to move one."""
+
+    x: Tensor
+    nu: Tensor
+    slacks: Tensor
+    multipliers: Tensor
+
+    def complementarity(self) -> Tensor:
+        return self.slacks @ self.multipliers
+
+    def moved(self, direction: "Point") -> "Point":
+        """As far along `direction` as keeps the slacks and multipliers positive."""
+        positives = torch.cat([self.slacks, self.multipliers])
+        changes = torch.cat([direction.slacks, direction.multipliers])
+        length = step_to_boundary(positives, changes)
+        return Point(*(old + length * change for old, change in zip(self, direction, strict=True)))
 
 
 class State(NamedTuple):
-    x: Tensor  # the best so far; rounding may spoil later points
-    dual: Tensor
-    excess: float
-    point: tuple[Tensor, ...]  # x, ν, the dual's slacks and their multipliers
+    """The latest point, and the x and ν with the least gap: rounding may spoil later ones."""
+
+    point: Point
+    x: Tensor
+    nu: Tensor
+    gap: float
 
 
 def sparse_fit(
-    A: Tensor, y: Tensor, weight: Tensor | float, loss: str | tuple[float, float], max_iter: int, tol: float
+    A: Tensor,
+    y: Tensor,
+    weight: Tensor | float,
+    loss: Loss,
+    max_iter: int,
+    tol: float,
 ) -> Solution:
-    """`loss` is "squares", "exact" for Ax = y with independent rows, or the slopes (lower, upper) of a kink at 0."""
-    (m, n), q, box = A.shape, float(loss == "squares"), loss if isinstance(loss, tuple) else None
-    lengths, unit = nonzero(A.norm(dim=0)), nonzero(y.abs().max())
-    A, y, w = A / lengths, y / unit, weight / lengths / unit**q
-    sizes, floor = A.abs(), 0 if w.any() else 1e-6  # without a weight, the optimum may be 0
-
-    def objective(x: Tensor) -> Tensor:
-        r = A @ x - y
-        return w @ x.abs() + (torch.maximum(box[0] * r, box[1] * r).sum() if box else q * r @ r / 2)
-
-    def bound(nu: Tensor) -> Tensor:
-        return -nu @ (y + q * nu / 2)
-
-    def excess(x: Tensor, nu: Tensor) -> float:
-        """The gap, charged for what x and ν violate and excused for what rounding hides."""
-        value, blur = objective(x), 4 * _EPS * (sizes @ x.abs() + y.abs())
-        gap = (value - bound(nu)).abs() + x.abs() @ ((nu @ A).abs() - w).clamp_min(0)
-        gap = gap + value * (A @ x - y).norm() if loss == "exact" else gap.minimum(value)
-        return max(0.0, float(gap - (blur.sum() if box else blur @ (nu.abs() + q * blur))))
+    """Minimise loss(Ax − y) + Σ weightⱼ·|xⱼ|, until the gap is `tol` of the objective."""
+    problem = SparseProblem(A, y, weight, loss)
+    floor = 0 if problem.weights.any() else UNWEIGHTED_FLOOR
 
     def step(state: State) -> State:
-        x, nu, slack, part = state.point
-        if slack @ part < 1e-5 * tol * nonzero(objective(x)):
+        objective = nonzero(problem.objective(state.point.x))
+        if state.point.complementarity() < EXHAUSTED * tol * objective:
             return state
-        stiff, widening = part / slack, (slack[:n] + slack[n : 2 * n]) / 2 - w
-        D, E = stiff[:n] + stiff[n : 2 * n], q + (stiff[2 * n :].view(2, m).sum(0) if box else torch.zeros_like(y))
-        solve = _newton(A, D, E)
-
-        def direction(products: Tensor, narrowing: Tensor) -> tuple[Tensor, ...]:
-            """Towards slack·part = products, with the bound on Aᵀν brought in by `narrowing`."""
-            aim, r = products / slack, A @ x - y - q * nu
-            p = aim[:n] - aim[n : 2 * n] + (stiff[:n] - stiff[n : 2 * n]) * narrowing - x
-            d_x, d_nu, d_g = solve(p, r - aim[2 * n : 2 * n + m] + aim[2 * n + m :] if box else r)
-            d_slack = torch.cat([d_g - narrowing, -d_g - narrowing, *([-d_nu, d_nu] if box else [])])
-            return d_x, d_nu, d_slack, aim - part - stiff * d_slack
-
-        def moved(move: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-            length = to_boundary(torch.cat([slack, part]), torch.cat(move[2:]))
-            return tuple(old + length * change for old, change in zip(state.point, move, strict=True))
-
-        guess = direction(torch.zeros_like(slack), widening)
-        kept = (torch.dot(*moved(guess)[2:]) / (slack @ part)).clamp_max(1) ** 3
-        point = moved(direction(kept * (slack * part).mean() - guess[2] * guess[3], (1 - kept) * widening))
+        point = _predict_and_correct(problem, state.point)
         if not torch.cat(point).isfinite().all():
             return state
-        now = excess(*point[:2])
-        return State(point[0], point[1], now, point) if now <= state.excess else state._replace(point=point)
+        gap = problem.estimated_gap(point.x, point.nu)
+        if gap <= state.gap:
+            return State(point, point.x, point.nu, gap)
+        return state._replace(point=point)
 
-    def test(before: State, after: State, batch: int) -> Tensor:
-        # Going on well past `tol` costs a step or two, and separates the zeros of x from the rest.
-        unfinished = 1e3 * torch.dot(*after.point[2:]) if after.excess else w.new_zeros(())
-        return unfinished.clamp_min(after.excess) / nonzero(objective(after.x) + floor)
+    def relative_gap(before: State, after: State, batch: int) -> Tensor:
+        if after.gap == 0:
+            return y.new_zeros(())
+        gap = (OVERSOLVE * after.point.complementarity()).clamp_min(after.gap)
+        return gap / nonzero(problem.objective(after.x) + floor)
 
-    # The bound on Aᵀν starts wide and closes as the gap does, so that even a weight of 0 leaves an interior.
-    x, nu = torch.zeros_like(w), torch.full_like(y, sum(box) / 2 if box else 0)
-    wide = w + 2 * (nu @ A).abs() + (w.median() if loss == "exact" else 1)
-    slack = torch.cat([wide + nu @ A, wide - nu @ A, *([box[1] - nu, nu - box[0]] if box else [])])
-    state = State(x, nu, torch.inf, (x, nu, slack, wide.median() / slack))
-    result, state = iterate(step, state, max_iter=max_iter, tol=tol, residual=test)
+    first = _first_point(problem)
+    state = State(first, first.x, first.nu, torch.inf)
+    result, state = iterate(step, state, max_iter=max_iter, tol=tol, residual=relative_gap)
 
-    # Interior points have no exact zeros: drop as many small entries as leaves the answer as good.
-    x, nu = state.x, state.dual
-    allowed = max(2 * state.excess, tol / 10 * float(objective(x)))
-    pruned = (x * (x.abs() > 10.0**-k * x.abs().max()) for k in range(14))
-    x = next((each for each in pruned if excess(each, nu) <= allowed), x)
-    nu = nu / ((nu @ A).abs() / w).nan_to_num(0).max().clamp_min(1)  # feasible, so that the bound is a true one
-    gap = (objective(x) - bound(nu)).clamp_min(0)
-    result.converged |= loss != "exact" and bool(gap < tol * objective(x))
-    return Solution._of(result, x=x * unit / lengths, gap=float(gap * unit ** (1 + q)))
+    x = _with_exact_zeros(problem, state, tol)
+    gap = problem.true_gap(x, state.nu)
+    if loss != EXACT and gap < tol * problem.objective(x):
+        result.converged = True  # `tol` is met, even if the steps past it were cut short
+    return as_solution(result, x=problem.x_in_given_units(x), gap=problem.gap_in_given_units(gap))
 
 
-def _newton(A: Tensor, D: Tensor, E: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]:
-    """(p, r) -> (x, ν, Aᵀν) with x + D·Aᵀν = p and E·ν − Ax = r, through a system of A's smaller dimension."""
-    if A.shape[0] <= A.shape[1]:
-        return _eliminate(A, D, E)
-    solve = _eliminate(-A.T, 1 / E, 1 / D)
+def _first_point(problem: SparseProblem) -> Point:
+    """x = 0, with ν in the middle of its bounds and all the products equal."""
+    nu = torch.zeros_like(problem.y)
+    kink_slacks = []
+    if problem.loss.slopes:
+        lower, upper = problem.loss.slopes
+        nu = nu + (lower + upper) / 2
+        kink_slacks = [upper - nu, nu - lower]
 
-    def transposed(p: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        nu, x, _ = solve(r / E, p / D)
-        return x, nu, (p - x) / D  # as a product, Aᵀν would lose slacks below rounding error
+    # A loss has slopes of about 1 in these units. Under a constraint, only w gives ν a scale.
+    margin = problem.weights.median() if problem.loss == EXACT else 1
+    correlations = nu @ problem.A
+    bound = problem.weights + 2 * correlations.abs() + margin
+    slacks = torch.cat([bound + correlations, bound - correlations, *kink_slacks])
+    return Point(torch.zeros_like(problem.weights), nu, slacks, bound.median() / slacks)
 
-    return transposed
+
+def _predict_and_correct(problem: SparseProblem, point: Point) -> Point:
+    """One step: two Newton directions from one factorisation."""
+    newton = NewtonSystem(problem, point)
+    slack_plus, slack_minus, _, _ = newton.groups(point.slacks)
+    widening = (slack_plus + slack_minus) / 2 - problem.weights
+
+    # The predictor aims straight at the optimum. How far it gets shows what is safe to ask.
+    predictor = newton.direction(torch.zeros_like(point.slacks), widening)
+    share_left = point.moved(predictor).complementarity() / point.complementarity()
+    centring = share_left.clamp_max(1) ** CENTRING_POWER
+
+    # The corrector aims at the central path, and makes up for the term that Newton's method drops.
+    mean_product = (point.slacks * point.multipliers).mean()
+    second_order = predictor.slacks * predictor.multipliers
+    corrector = newton.direction(centring * mean_product - second_order, (1 - centring) * widening)
+    return point.moved(corrector)
 
 
-def _eliminate(A: Tensor, D: Tensor, E: Tensor) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]:
-    root = A * D.sqrt()
-    gram = root @ root.T + E.diag()
-    factor, failed = torch.linalg.cholesky_ex(gram)
-    if failed or (factor.diagonal() ** 2 / gram.diagonal()).min() < 1e-10:  # QR does not square the conditioning
-        factor = torch.linalg.qr(torch.cat([root.T, E.sqrt().diag()]), mode="r").R.T
+class NewtonSystem:
+    """The optimality conditions, linearised at one point. With s the slacks and λ the multipliers:
 
-    def solve(p: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        x, nu, g = p, torch.zeros_like(r), torch.zeros_like(p)
-        for _ in range(3):  # a solve, and two refinements
-            more = torch.cholesky_solve((r + A @ x - E * nu)[:, None], factor)[:, 0]
-            back = more @ A
-            x, nu, g = x - D * back, nu + more, g + back
-        return x, nu, g
+        x = x⁺ − x⁻
+        Ax − y − qν = r⁺ − r⁻
+        s·λ = products,     so that    λ + Δλ = products/s − (λ/s)·Δs
 
-    return solve
+    Putting the last into the others leaves the system of `sparse_newton.py`, in Δx and Δν.
+    """
+
+    def __init__(self, problem: SparseProblem, point: Point) -> None:
+        self.problem = problem
+        self.point = point
+        self.stiffness = point.multipliers / point.slacks
+
+        x_plus, x_minus, r_plus, r_minus = self.groups(self.stiffness)
+        nu_stiffness = torch.full_like(problem.y, problem.loss.curvature)
+        if problem.loss.slopes:
+            nu_stiffness += r_plus + r_minus
+        self.solve = factorise(problem.A, D=x_plus + x_minus, E=nu_stiffness)
+        self.imbalance = x_plus - x_minus
+        self.residual = problem.residual(point.x) - problem.loss.curvature * point.nu
+
+    def groups(self, values: Tensor) -> tuple[Tensor, ...]:
+        """One value for each inequality, split into those that go with x⁺, x⁻, r⁺ and r⁻."""
+        rows, columns = self.problem.A.shape
+        return values.tensor_split([columns, 2 * columns, 2 * columns + rows])
+
+    def direction(self, products: Tensor, narrowing: Tensor) -> Point:
+        """Towards s·λ = `products`, with the bound on Aᵀν brought in by `narrowing`."""
+        aim = products / self.point.slacks
+        x_plus, x_minus, r_plus, r_minus = self.groups(aim)
+        x_unmet = x_plus - x_minus + self.imbalance * narrowing - self.point.x
+        r_unmet = self.residual
+        if self.problem.loss.slopes:
+            r_unmet = r_unmet - r_plus + r_minus
+
+        x_change, nu_change, correlation_change = self.solve(x_unmet, r_unmet)
+
+        group_changes = [correlation_change - narrowing, -correlation_change - narrowing]
+        if self.problem.loss.slopes:
+            group_changes += [-nu_change, nu_change]
+        slack_change = torch.cat(group_changes)
+        multiplier_change = aim - self.point.multipliers - self.stiffness * slack_change
+        return Point(x_change, nu_change, slack_change, multiplier_change)
+
+
+def _with_exact_zeros(problem: SparseProblem, state: State, tol: float) -> Tensor:
+    """Interior points have no zeros: drop as many small entries as leaves the answer as good."""
+    # As good means no more than twice the gap, or a gap that is still well inside `tol`.
+    allowed_gap = max(2 * state.gap, tol / 10 * float(problem.objective(state.x)))
+    sizes = state.x.abs()
+    for decade in range(PRUNING_DECADES):
+        pruned = state.x * (sizes > 10.0**-decade * sizes.max())
+        if problem.estimated_gap(pruned, state.nu) <= allowed_gap:
+            return pruned
+    return state.x

@@ -1,25 +1,32 @@
-"""ADMM for two blocks and for a sum of terms, and Douglas–Rachford splitting."""
+"""ADMM for two blocks, and Douglas–Rachford splitting, which is a case of it."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from pnp.convex.balance import RELAXATION, Balance, squares
-from pnp.convex.inputs import start
-from pnp.convex.matrix import operator
-from pnp.convex.solution import Callback, Prox, Solution
-from pnp.errors import InputError
-from pnp.operators import Identity
-from pnp.operators.inverse import Inverse
+from pnp.convex.balance import RELAXATION, Balance, squared_residuals
+from pnp.convex.inputs import check_tensor
+from pnp.convex.matrix import linear_map
+from pnp.convex.solution import Callback, Prox, Solution, as_solution
 from pnp.solvers.loop import iterate
-from pnp.solvers.splitting import State, pulled, with_penalty
-from pnp.solvers.terms import Term
+
+# (x, multiplier, relative residual) -> an error to stop on, in place of that residual
+Certificate = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-class Pair(NamedTuple):
+class Run(NamedTuple):
+    """How ADMM sets its penalty, and when it stops."""
+
+    balance: Balance
+    max_iter: int
+    tol: float
+    callback: Callback = None
+    certificate: Certificate | None = None
+
+
+class State(NamedTuple):
     x: Tensor
     z: Tensor
     target: Tensor  # c − Bz, which Ax has to meet
@@ -38,13 +45,50 @@ def two_block_admm(
     tol: float = 1e-6,
     callback: Callback = None,
 ) -> Solution:
-    """Minimise f(x) + g(z) subject to Ax + Bz = c. A and B are operators, matrices, or None for the identity.
+    """Minimise f(x) + g(z) subject to Ax + Bz = c.
 
-    x = x_step(c − Bz − u, 1/ρ)         x_step(v, step) = argmin step·f(x) + ½‖Ax − v‖²
-    z = z_step(c − Ax − u, 1/ρ)         z_step(v, step) = argmin step·g(z) + ½‖Bz − v‖²
-    u = u + Ax + Bz − c
+    Parameters
+    ----------
+    x_step : callable
+        `x_step(v, step)` gives the x that minimises step·f(x) + ½‖Ax − v‖².
+    z_step : callable
+        `z_step(v, step)` gives the z that minimises step·g(z) + ½‖Bz − v‖².
+    A, B : operator, matrix or None
+        None is the identity.
+    c : tensor
+        The right side. The method works in its precision and on its device.
+    rho : float, optional
+        A fixed penalty, in units of the objective over those of c². By default it adapts.
+    max_iter : int
+        The most iterations.
+    tol : float
+        The relative primal and dual residuals at which to stop.
+    callback : callable, optional
+        Gets `iteration`, `max_iter` and `x` after each iteration, and ends the run by returning True.
+
+    Returns
+    -------
+    Solution
+        `x`, `z`, the constraint's multiplier `dual`, and the last penalty in `settings["rho"]`.
+
+    References
+    ----------
+    S. Boyd, N. Parikh, E. Chu, B. Peleato and J. Eckstein, "Distributed optimization and
+    statistical learning via the alternating direction method of multipliers", 2011, section 3.
+
+    Examples
+    --------
+    The cheapest split of c into x + z, at a cost of ½‖x‖² + ‖z‖²:
+
+    >>> import torch
+    >>> x_step = lambda v, step: v / (1 + step)
+    >>> z_step = lambda v, step: v / (1 + 2 * step)
+    >>> result = two_block_admm(x_step, z_step, None, None, torch.tensor([3.0]))
+    >>> round(result.x.item(), 3), round(result.z.item(), 3)
+    (2.0, 1.0)
     """
-    return alternate(x_step, z_step, A, B, start(c, "c"), c, Balance(rho), None, max_iter, tol, callback)
+    check_tensor(c, "c")
+    return alternate(x_step, z_step, A, B, c, guess=c, run=Run(Balance(rho), max_iter, tol, callback))
 
 
 def alternate(
@@ -53,33 +97,51 @@ def alternate(
     A: Any,
     B: Any,
     c: Tensor,
-    target: Tensor,
-    balance: Balance,
-    certify: Callable[[Tensor, Tensor, Tensor], Tensor] | None,
-    max_iter: int,
-    tol: float,
-    callback: Callback,
+    guess: Tensor,
+    run: Run,
 ) -> Solution:
-    """`two_block_admm` from a guess at Ax. `certify(x, multiplier, residual)` gives an error to stop on instead."""
-    A, B = operator(A, target), operator(B, target)
+    """The iteration of `two_block_admm`, from a `guess` at Ax. With α the relaxation:
 
-    def step(state: Pair) -> Pair:
-        x = x_step(state.target - state.u, 1 / balance.rhos[0])
+    x = x_step(c − Bz − u, 1/ρ)
+    v = α·Ax + (1 − α)(c − Bz) + u
+    z = z_step(c − v, 1/ρ)
+    u = v − (c − Bz)
+    """
+    A = linear_map(A, like=guess)
+    B = linear_map(B, like=guess)
+    balance = run.balance
+
+    def step(state: State) -> State:
+        x = x_step(state.target - state.u, 1 / balance.rho)
         v = state.target.lerp(A(x), RELAXATION).add_(state.u)
-        z = z_step(c - v, 1 / balance.rhos[0])
+        z = z_step(c - v, 1 / balance.rho)
         target = c - B(z)
-        return Pair(x, z, target, v.sub_(target))
+        u = v.sub_(target)
+        return State(x, z, target, u)
 
-    def test(before: Pair, after: Pair, batch: int) -> Tensor:
-        residual = balance.test(squares(before.target, after.target, before.u, after.u))
-        return certify(after.x, balance.rhos[0] * after.u, residual) if certify else residual
+    def error(before: State, after: State, batch: int) -> Tensor:
+        squares = squared_residuals(before.target, after.target, before.u, after.u)
+        residual = balance.relative_residual(squares)
+        if run.certificate:
+            return run.certificate(after.x, balance.rho * after.u, residual)
+        return residual
 
-    def adapt(state: Pair, done: int) -> Pair:
-        return state._replace(u=state.u * factor) if (factor := balance.correct(done)) else state
+    def adapt(state: State, done: int) -> State:
+        if not balance.is_due(done):
+            return state
+        (factor,) = balance.correct()
+        return state._replace(u=state.u * factor)
 
-    state = Pair(target, target, target, torch.zeros_like(target))
-    result, state = iterate(step, state, max_iter=max_iter, tol=tol, residual=test, adapt=adapt, callback=callback)
-    return Solution._of(result, z=state.z, dual=balance.rhos[0] * state.u, settings={"rho": balance.rhos[0]})
+    result, state = iterate(
+        step,
+        State(x=guess, z=guess, target=guess, u=torch.zeros_like(guess)),
+        max_iter=run.max_iter,
+        tol=run.tol,
+        residual=error,
+        adapt=adapt,
+        callback=run.callback,
+    )
+    return as_solution(result, z=state.z, dual=balance.rho * state.u, settings={"rho": balance.rho})
 
 
 def douglas_rachford(
@@ -92,59 +154,62 @@ def douglas_rachford(
     tol: float = 1e-6,
     callback: Callback = None,
 ) -> Solution:
-    """Minimise f(x) + g(x) by z = prox_g(v), x = prox_f(2z − v), v = v + α(x − z), with steps of 1/ρ.
+    """Minimise f(x) + g(x), given the prox of each.
+
+    With steps of 1/ρ and a relaxation α::
+
+        z = prox_g(v)
+        x = prox_f(2z − v)
+        v = v + α(x − z)
 
     With v = z + u this is ADMM for x − z = 0, in which form ρ can change along the way.
+
+    Parameters
+    ----------
+    prox_f, prox_g : callable
+        `prox(v, step)` gives the x that minimises step·f(x) + ½‖x − v‖², and likewise for g.
+    x0 : tensor
+        The start. The method works in its precision and on its device.
+    rho : float, optional
+        A fixed penalty, in units of the objective over those of x². By default it adapts.
+    max_iter : int
+        The most iterations.
+    tol : float
+        The relative primal and dual residuals at which to stop.
+    callback : callable, optional
+        Gets `iteration`, `max_iter` and `x` after each iteration, and ends the run by returning True.
+
+    Returns
+    -------
+    Solution
+        `x` from `prox_f` and `z` from `prox_g`, which agree to `tol`; `dual`, a subgradient of g
+        there; and the last penalty in `settings["rho"]`.
+
+    References
+    ----------
+    J. Eckstein and D. Bertsekas, "On the Douglas–Rachford splitting method and the proximal point
+    algorithm for maximal monotone operators", Math. Program., 1992.
+
+    Examples
+    --------
+    The nearest point to y with no negative entry:
+
+    >>> import torch
+    >>> y = torch.tensor([2.0, -1.0])
+    >>> nonnegative = lambda v, step: v.clamp_min(0)
+    >>> near_y = lambda v, step: (v + step * y) / (1 + step)
+    >>> douglas_rachford(nonnegative, near_y, torch.zeros(2)).x.round(decimals=3)
+    tensor([2., 0.])
     """
-    return equate(prox_f, prox_g, start(x0), Balance(rho), None, max_iter, tol, callback)
+    check_tensor(x0, "x0")
+    return equate(prox_f, prox_g, x0, Run(Balance(rho), max_iter, tol, callback))
 
 
-def equate(prox_f: Prox, prox_g: Prox, x0: Tensor, *run: Any) -> Solution:
-    """`alternate` for x − z = 0."""
-    result = alternate(prox_f, lambda v, step: -prox_g(-v, step), None, None, x0.new_zeros(()), x0, *run)
-    return Solution._of(result, z=-result.z)
+def equate(prox_f: Prox, prox_g: Prox, x0: Tensor, run: Run) -> Solution:
+    """`alternate` for x − z = 0. Its second unknown is −z, so that A and B are both the identity."""
 
+    def negated_step(v: Tensor, step: float) -> Tensor:
+        return -prox_g(-v, step)
 
-def sum_admm(
-    terms: Sequence[tuple[Prox, Any]],
-    x0: Tensor,
-    *,
-    rho: float | None = None,
-    max_iter: int = 5000,
-    tol: float = 1e-6,
-    callback: Callback = None,
-) -> Solution:
-    """Minimise Σ gⱼ(Hⱼx), given pairs (prox of gⱼ, Hⱼ). All the zⱼ form one block, so that the method converges.
-
-    x  = (Σ ρⱼHⱼᴴHⱼ)⁻¹ Σ ρⱼHⱼᴴ(zⱼ − uⱼ)
-    zⱼ = proxⱼ(Hⱼx + uⱼ, 1/ρⱼ)
-    uⱼ = uⱼ + Hⱼx − zⱼ
-    """
-    if not terms or not all(isinstance(t, tuple | list) and len(t) == 2 and callable(t[0]) for t in terms):
-        raise InputError("Give one term or more, each a pair (prox, H), with None for H = I.")
-    parts = [Term(operator(H, start(x0)), prox, torch.zeros_like) for prox, H in terms]
-    balance = Balance(rho, len(parts))
-    # The first operator that has structure to use leads the solve.
-    lead = next((j for j, part in enumerate(parts) if not isinstance(part.transform, Identity)), 0)
-
-    @lru_cache(1)
-    def inverse(*rhos: float) -> Inverse:
-        others = [(rhos[j] / rhos[lead], part.transform) for j, part in enumerate(parts) if j != lead]
-        return parts[lead].transform.prepare_solve(others, x0, None)
-
-    def step(state: State) -> State:
-        x = inverse(*balance.rhos)(pulled(None, state.blocks) / balance.rhos[lead], state.x)
-        return State(x, [part.advance(x, block, RELAXATION) for part, block in zip(parts, state.blocks, strict=True)])
-
-    def test(before: State, after: State, batch: int) -> Tensor:
-        pairs = zip(before.blocks, after.blocks, strict=True)
-        return balance.test(torch.stack([squares(old.z, new.z, old.u, new.u) for old, new in pairs]))
-
-    def adapt(state: State, done: int) -> State:
-        changed = balance.correct(done)
-        return State(state.x, list(map(with_penalty, parts, state.blocks, balance.rhos))) if changed else state
-
-    state = State(x0, [part.start(part.transform(x0), balance.rhos[0]) for part in parts])
-    result, state = iterate(step, state, max_iter=max_iter, tol=tol, residual=test, adapt=adapt, callback=callback)
-    z, dual = [block.z for block in state.blocks], [block.rho * block.u for block in state.blocks]
-    return Solution._of(result, z=z, dual=dual, settings={"rho": balance.rhos})
+    result = alternate(prox_f, negated_step, A=None, B=None, c=x0.new_zeros(()), guess=x0, run=run)
+    return as_solution(result, z=-result.z)
