@@ -60,10 +60,10 @@ class Contest:
 
     def __init__(self, scene: Scene, prior: Prior, weight: float | None = None) -> None:
         self.scene, self.prior, self.weight = scene, prior, weight
-        self.synthesis, self.cost = prior._synthesis(scene.A.shape) or (Identity(scene.A.shape), prior)
+        self.synthesis, self.cost = prior.synthesis_form(scene.A.shape) or (Identity(scene.A.shape), prior)
 
     def objective(self, x: Tensor, B: Callable[[Tensor], Tensor]) -> float:
-        costs = self.cost._costs(x if self.cost is not self.prior else self.prior.transform(self.scene.A.shape)(x))
+        costs = self.cost.costs(x if self.cost is not self.prior else self.prior.transform(self.scene.A.shape)(x))
         value = math.fsum(costs.sum(-1).flatten().tolist())  # a single-precision total would blur the stopping rules
         if self.weight is None:
             return value
@@ -93,6 +93,7 @@ class Contest:
         level = scene.epsilon if self.weight is None else self.weight
         result = solver(counted, scene.y, self.prior, level, callback=watch, **options)
         seconds, result.calls = time.perf_counter() - start, counted.calls
+        result.converged |= result.stop_reason == "cancelled"  # `watch` ends a run only at its goal
         row = scored(scene, name, result, seconds, objective := self.objective(result.x, scene.A))
         row.curve = [*curve, Point(result.calls, seconds, objective, row.isnr)]
         return row

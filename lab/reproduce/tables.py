@@ -107,7 +107,7 @@ def ct(trial: Trial) -> Iterator[Experiment]:
 
 def _fbp(A: Operator, y: Tensor, *_: object, **__: object) -> solvers.Result:
     image = A.first_guess(y)  # a Radon transform's first guess is its filtered back-projection
-    return solvers.Result(image, image, True, 0)
+    return solvers.Result.direct(image)
 
 
 class Table(NamedTuple):

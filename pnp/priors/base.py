@@ -17,8 +17,14 @@ class Prior:
     Solvers split on z = Tx, so they need no inner loop. A denoiser has T = I and no known g.
     """
 
-    _convex = True
-    _ndim = 2  # spatial axes
+    name = "prior"  # as `settings` reports it; a subclass that sets none gets its class name
+    convex = True  # False for a denoiser
+    spatial_axes = 2
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
 
     def __call__(self, x: Tensor, sigma: Scalar) -> Tensor:
         return self.shrink(x, sigma**2)
@@ -31,18 +37,18 @@ class Prior:
 
     def value(self, x: Tensor) -> Tensor:
         """g(x), for each item of a batch."""
-        shape = tuple(x.shape[-self._ndim :])
-        return total(self._costs(self.transform(shape)(x)), batch_axes(x, shape))
+        shape = tuple(x.shape[-self.spatial_axes :])
+        return total(self.costs(self.transform(shape)(x)), batch_axes(x, shape))
 
-    def _costs(self, z: Tensor) -> Tensor:
+    def costs(self, z: Tensor) -> Tensor:
         """Terms that sum to h(z)."""
         return torch.zeros_like(z.real)
 
-    def _synthesis(self, shape: tuple[int, ...]) -> "tuple[Operator, Prior] | None":
+    def synthesis_form(self, shape: tuple[int, ...]) -> "tuple[Operator, Prior] | None":
         """(W, prior on c), if the image is to be found as x = Wc."""
         return None
 
-    def _fused(self, T: Operator, x: Tensor, z: Tensor, u: Tensor, threshold: Scalar, relaxation: float) -> Any:
+    def fused_update(self, T: Operator, x: Tensor, z: Tensor, u: Tensor, threshold: Scalar, relaxation: float) -> Any:
         """`Term.advance` in fewer passes over memory, or None where there is no such loop."""
         return None
 
@@ -53,15 +59,16 @@ class Denoiser(Prior):
     The parts of a complex image, and the slices of a volume, go through as separate images.
     """
 
-    _convex = False
+    convex = False
 
     def __init__(self, function: Callable[[Tensor, Any], Tensor], ndim: int = 2) -> None:
-        self._function, self._ndim = function, ndim
+        self.name = "cnn"
+        self._function, self.spatial_axes = function, ndim
 
     def __call__(self, x: Tensor, sigma: Scalar) -> Tensor:
         if x.is_complex():
             return torch.complex(self(x.real, sigma), self(x.imag, sigma))
-        channels = x.shape[-3] if x.ndim > 2 and self._ndim == 2 else 1
+        channels = x.shape[-3] if x.ndim > 2 and self.spatial_axes == 2 else 1
         images = x.reshape(-1, channels, *x.shape[-2:])
         if isinstance(sigma, Tensor) and sigma.ndim:
             sigma = sigma.flatten().repeat_interleave(len(images) // sigma.numel()).view(-1, 1, 1, 1)
@@ -77,6 +84,8 @@ class Denoiser(Prior):
 
 class Box(Prior):
     """The constraint lower ≤ x ≤ upper, on a real image."""
+
+    name = "box"
 
     def __init__(self, lower: float = 0.0, upper: float = float("inf")) -> None:
         self.lower, self.upper = lower, upper

@@ -14,8 +14,10 @@ _PROX_ROUNDS, _PROX_STEPS, _PROX_GAP = 20, 50, 1e-5
 class SoftThreshold(Prior):
     """‖x‖₁, and the base of the other norms."""
 
+    name = "soft threshold"
+
     def __call__(self, x: Tensor, sigma: Scalar) -> Tensor:
-        T, threshold = self.transform(tuple(x.shape[-self._ndim :])), sigma**2
+        T, threshold = self.transform(tuple(x.shape[-self.spatial_axes :])), sigma**2
         if isinstance(T, Identity):
             return self.shrink(x, threshold)
         batch, dual, out = batch_axes(x, T.shape), torch.zeros_like(T(x)), x
@@ -24,7 +26,7 @@ class SoftThreshold(Prior):
             better, dual = dual_prox(self, T, x, threshold, dual, _PROX_STEPS)
             out = torch.where(per_item(unsolved, x), better, out)
             z = T(out)
-            cost = total(self._costs(z), batch) * per_item(threshold, unsolved)
+            cost = total(self.costs(z), batch) * per_item(threshold, unsolved)
             unsolved = unsolved.logical_and(cost - dot(z, dual, batch) > _PROX_GAP * cost)
             if not (has_values(x) and unsolved.any()):
                 break
@@ -33,7 +35,7 @@ class SoftThreshold(Prior):
     def shrink(self, z: Tensor, threshold: Scalar) -> Tensor:
         return soft_threshold(z, threshold)
 
-    def _costs(self, z: Tensor) -> Tensor:
+    def costs(self, z: Tensor) -> Tensor:
         return z.abs()
 
 
@@ -54,6 +56,8 @@ class Wavelet(SoftThreshold):
 
     `average=False` leaves the coarsest average unpenalised, so that the image is not darkened.
     """
+
+    name = "wavelet"
 
     def __init__(self, levels: int = 3, synthesis: bool = False, average: bool = True) -> None:
         self.levels, self.synthesis, self.average = levels, synthesis, average
@@ -77,10 +81,10 @@ class Wavelet(SoftThreshold):
         details, average = z.split([3 * self.levels, 1], -3)
         return torch.cat([soft_threshold(details, threshold), average], -3)
 
-    def _costs(self, z: Tensor) -> Tensor:
+    def costs(self, z: Tensor) -> Tensor:
         return (z if self.average else z.narrow(-3, 0, 3 * self.levels)).abs()
 
-    def _synthesis(self, shape: tuple[int, ...]) -> tuple[Operator, Prior] | None:
+    def synthesis_form(self, shape: tuple[int, ...]) -> tuple[Operator, Prior] | None:
         return (Synthesis(Haar(shape, self.levels)), _Coefficients(self)) if self.synthesis else None
 
 
@@ -91,5 +95,5 @@ class _Coefficients(SoftThreshold):
     def shrink(self, z: Tensor, threshold: Scalar) -> Tensor:
         return self.wavelet.shrink(z, threshold)
 
-    def _costs(self, z: Tensor) -> Tensor:
-        return self.wavelet._costs(z)
+    def costs(self, z: Tensor) -> Tensor:
+        return self.wavelet.costs(z)

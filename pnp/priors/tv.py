@@ -19,34 +19,41 @@ class TV(SoftThreshold):
     `periodic=False` does not compare opposite edges. `spacing` is the pixel size on each axis: three for a volume.
     """
 
+    name = "tv"
+
     def __init__(self, isotropic: bool = True, periodic: bool = True, spacing: Sequence[float] = (1, 1)) -> None:
         if len(spacing) not in (2, 3) or not all(0 < step < float("inf") for step in spacing):
             raise InputError(f"The spacing must be two or three sizes above 0, not {tuple(spacing)}.")
-        self.isotropic, self.periodic, self.spacing, self._ndim = isotropic, periodic, tuple(spacing), len(spacing)
+        self.isotropic, self.periodic, self.spacing, self.spatial_axes = (
+            isotropic,
+            periodic,
+            tuple(spacing),
+            len(spacing),
+        )
 
     def transform(self, shape: tuple[int, ...]) -> Operator:
         # Always the periodic gradient, which FFTs invert; the differences that wrap are simply not penalised.
-        return Gradient(shape[-self._ndim :], self.spacing)
+        return Gradient(shape[-self.spatial_axes :], self.spacing)
 
     def shrink(self, z: Tensor, threshold: Scalar) -> Tensor:
         counted = self._counted(z)
         shrunk = soft_threshold(counted, threshold, self._squares(counted) if self.isotropic else None)
         return shrunk if self.periodic else shrunk + (z - counted)
 
-    def _costs(self, z: Tensor) -> Tensor:
+    def costs(self, z: Tensor) -> Tensor:
         return self._squares(self._counted(z)).sqrt() if self.isotropic else self._counted(z).abs()
 
     def _squares(self, z: Tensor) -> Tensor:
-        return squared(z).sum(tuple(range(max(-z.ndim, -self._ndim - 2), -self._ndim)), keepdim=True)
+        return squared(z).sum(tuple(range(max(-z.ndim, -self.spatial_axes - 2), -self.spatial_axes)), keepdim=True)
 
     def _counted(self, z: Tensor) -> Tensor:
         if self.periodic:
             return z
-        parts = enumerate(reversed(z.unbind(-self._ndim - 1)))
+        parts = enumerate(reversed(z.unbind(-self.spatial_axes - 1)))
         cut = [F.pad(d.narrow(-1 - k, 0, d.shape[-1 - k] - 1), (0, 0) * k + (0, 1)) for k, d in parts]
-        return torch.stack(cut[::-1], -self._ndim - 1)
+        return torch.stack(cut[::-1], -self.spatial_axes - 1)
 
-    def _fused(
+    def fused_update(
         self, T: Operator, x: Tensor, z: Tensor, u: Tensor, threshold: Scalar, relaxation: float
     ) -> tuple[Tensor, Tensor, Tensor] | None:
         limit = torch.as_tensor(threshold, dtype=x.real.dtype)
@@ -59,7 +66,7 @@ class TV(SoftThreshold):
         native.use_threads(torch.get_num_threads())
         items = x.shape[: batch_axes(x, T.shape)]
         images = (items.numel(), -1, *(1, *T.shape)[-3:])
-        differences = (*images[:2], self._ndim, *images[2:])
+        differences = (*images[:2], self.spatial_axes, *images[2:])
         limits = limit.reshape(limit.shape + (1,) * (len(items) - limit.ndim)).expand(items).flatten().contiguous()
         gains = 1 / limit.new_tensor(self.spacing).numpy()
         x, z, u = (part.resolve_conj().contiguous() for part in (x, z, u))

@@ -5,9 +5,10 @@ from pnp.solvers.csalsa import csalsa
 from pnp.solvers.fista import fista
 from pnp.solvers.hqs import hqs
 from pnp.solvers.lalm import lalm
-from pnp.solvers.loop import Result
 from pnp.solvers.nesta import nesta
 from pnp.solvers.pdhg import ncs, pdhg
+from pnp.solvers.registry import SOLVERS as SOLVERS
+from pnp.solvers.result import Result
 from pnp.solvers.salsa import salsa
 from pnp.solvers.twist import twist
 

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 from pnp.solvers.splitting import CG_STEPS, Splitting, State, pulled
 
 
+@solver(takes_sigmas=True, takes_cg_steps=True)
 def admm(
     A: Any,
     y: Tensor,

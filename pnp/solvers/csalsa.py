@@ -12,6 +12,7 @@ from pnp.solvers.bands import BandMetric, band_penalties
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem, Weights
 from pnp.solvers.projection import ExactProjection, ball, has_closed_form, infeasibility
+from pnp.solvers.registry import solver
 from pnp.solvers.salsa import salsa_step
 from pnp.solvers.splitting import Splitting, State, pulled, residual
 from pnp.solvers.terms import Term
@@ -19,6 +20,7 @@ from pnp.solvers.terms import Term
 Step = Callable[[State], State]
 
 
+@solver(takes_epsilon=True, takes_sigmas=True, steps_per_exact_solve=2)
 def csalsa(
     A: Any,
     y: Tensor,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 
 
 class State(NamedTuple):
@@ -15,6 +16,7 @@ class State(NamedTuple):
     t: float
 
 
+@solver(denoises_at_fixed_level=True, steps_per_exact_solve=5)
 def fista(
     A: Any, y: Tensor, prior: Priors, weight: Weights, *, prox_steps: int = 10, **options: Unpack[Options]
 ) -> Result:

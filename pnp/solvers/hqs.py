@@ -11,6 +11,7 @@ from pnp.errors import InputError
 from pnp.solvers.loop import Result, change
 from pnp.solvers.penalty import first_penalties
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 from pnp.solvers.splitting import CG_STEPS
 
 
@@ -20,6 +21,7 @@ class State(NamedTuple):
     done: int
 
 
+@solver(takes_sigmas=True, takes_cg_steps=True, denoiser_strength=2)
 def hqs(
     A: Any,
     y: Tensor,
@@ -65,4 +67,7 @@ def hqs(
         # Standing still means nothing while ρ is yet to grow.
         return change(before, after, batch).clamp_min(options.get("tol", 1e-5) * (after.done < len(growth)))
 
-    return problem.run(step, State(x0, x0, 0), residual=test)[0]
+    result, _ = problem.run(step, State(x0, x0, 0), residual=test)
+    if result.stop_reason == "max_iter" and result.iterations == len(sigmas or ()):
+        result.stop_reason = "schedule"
+    return result

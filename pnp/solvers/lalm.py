@@ -11,9 +11,11 @@ from pnp.operators.inverse import Inverse, filtered, reciprocal
 from pnp.solvers.loop import Result
 from pnp.solvers.majorizer import circulant_majorizer
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 from pnp.solvers.splitting import Splitting, State, pulled
 
 
+@solver(takes_sigmas=True, steps_per_exact_solve=2)
 def lalm(
     A: Any,
     y: Tensor,

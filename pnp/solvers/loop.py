@@ -1,34 +1,17 @@
 """The one loop that all solvers share: stopping, history, callbacks and the check for divergence."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from pnp._tensors import has_values, norm, per_item, ratio
 from pnp.errors import InputError, SolverError
+from pnp.solvers.result import Result
 
 _CHECK_EVERY = 5  # a stopping test waits for the device
 _BLOWN_UP = 1e8  # growth of ‖x‖, past the first test, that counts as divergence
-
-
-@dataclass
-class Result:
-    """`image` is the reconstruction, and `x` the variable solved for; they differ only under a synthesis prior.
-
-    `history` maps "iteration", "residual" and, if asked for, "objective" to lists with one entry for each stopping
-    test. `calls` counts products with A or Aᴴ, and whole solves. `settings` holds what was chosen automatically.
-    """
-
-    image: Any
-    x: Any
-    converged: bool
-    iterations: int
-    history: dict[str, list] = field(default_factory=dict)
-    settings: dict[str, Any] = field(default_factory=dict)
-    calls: int = 0
 
 
 class Progress(NamedTuple):
@@ -74,7 +57,7 @@ def iterate(
         raise InputError(f"A run needs one iteration or more and a tolerance of 0 or more, not {max_iter} and {tol}.")
     x, done = state.x, torch.zeros(state.x.shape[:batch], dtype=torch.bool, device=state.x.device)
     history: dict[str, list] = {"iteration": [], "residual": []} | ({"objective": []} if objective else {})
-    converged, ceiling = False, float("inf")
+    reason, ceiling = "max_iter", float("inf")
     for iteration in range(1, max_iter + 1):
         before = adapt(state, iteration - 1) if adapt else state
         state = step(before)
@@ -96,8 +79,12 @@ def iterate(
             history["residual"].append(float(errors.max()))
             if objective:
                 history["objective"].append(float(objective(x).sum()))
+        if stop:
+            reason = "cancelled"
+            break
         if test:
             done = done.logical_or(errors < tol)
-            if converged := stop or bool(done.all()):
+            if done.all():
+                reason = "converged"
                 break
-    return Result(x, x, converged, iteration, history), state
+    return Result(x, x, reason == "converged", iteration, history, stop_reason=reason), state

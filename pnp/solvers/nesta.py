@@ -10,6 +10,7 @@ from pnp.errors import InputError
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem
 from pnp.solvers.projection import ball, infeasibility, nearest_fit
+from pnp.solvers.registry import solver
 
 _DENOISER_SIGMAS = 0.15, 0.04  # first and last, for images on [0, 1]
 _SHORTEST_STAGE, _LOOSEST = 5, 300.0
@@ -25,6 +26,7 @@ class State(NamedTuple):
     unrest: Tensor  # the last value's relative distance from that mean
 
 
+@solver(takes_epsilon=True, takes_bounds=False, steps_per_exact_solve=5)
 def nesta(
     A: Any,
     y: Tensor,

@@ -13,10 +13,12 @@ from pnp.operators.inverse import Inverse, filtered, reciprocal
 from pnp.solvers.loop import Result
 from pnp.solvers.majorizer import circulant_majorizer, scalar_majorizer
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 from pnp.solvers.splitting import Splitting, State
 from pnp.solvers.terms import Block
 
 
+@solver(takes_fidelity=True, steps_per_exact_solve=5)
 def pdhg(
     A: Any,
     y: Tensor,
@@ -38,6 +40,7 @@ def pdhg(
     return _primal_dual(problem, rho, lambda H: scalar_majorizer(H, problem.x0))
 
 
+@solver(takes_fidelity=True, steps_per_exact_solve=5)
 def ncs(
     A: Any,
     y: Tensor,

@@ -43,7 +43,7 @@ def curvature(problem: Problem) -> Scalar:
 def _prior_penalty(problem: Problem, term: PriorTerm, z: Tensor) -> Scalar | None:
     """None for a constraint, which has no scale of its own."""
     weight = term.weight.detach() if isinstance(term.weight, Tensor) else term.weight
-    if not term.prior._convex:
+    if not term.prior.convex:
         return (weight + 1e-20) / _DENOISER_SIGMA**2
     if not isinstance(term.prior, SoftThreshold):
         return None
@@ -64,7 +64,7 @@ def _size(problem: Problem, z: Tensor) -> Tensor:
 @torch.no_grad()
 def corrected(problem: Problem, term: Term, block: Block) -> Scalar | None:
     """A better penalty, or None to keep the present one."""
-    if isinstance(term, PriorTerm) and not term.prior._convex:
+    if isinstance(term, PriorTerm) and not term.prior.convex:
         return None  # this penalty is the denoiser's strength, and part of the problem
     if isinstance(term, PriorTerm) and not isinstance(term.weight, Tensor) and term.weight == 0:
         return None

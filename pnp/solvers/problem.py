@@ -53,13 +53,13 @@ class Problem:
         priors, weights = self._paired(prior, weight)
         self.A: Operator = self.counted
         self.synthesis: Operator = Identity(self.A.shape)
-        if any(each._synthesis(self.A.shape) for each in priors):
+        if any(each.synthesis_form(self.A.shape) for each in priors):
             if len(priors) > 1:
                 raise InputError("A synthesis prior cannot be combined with others; use its analysis form.")
-            self.synthesis, priors[0] = priors[0]._synthesis(self.A.shape)  # type: ignore[misc]
+            self.synthesis, priors[0] = priors[0].synthesis_form(self.A.shape)  # type: ignore[misc]
             self.A, self.x0 = self.A @ self.synthesis, self.synthesis.adjoint(self.x0)
         self.priors = [PriorTerm(*pair, self.A.shape, self.batch) for pair in zip(priors, weights, strict=True)]
-        self.convex = all(each._convex for each in priors)
+        self.convex = all(each.convex for each in priors)
         self.max_iter = (500 if self.convex else 50) if (given := options.get("max_iter")) is None else given
 
     def _paired(self, prior: Priors, weight: Weights) -> tuple[list[Prior], list[Scalar]]:

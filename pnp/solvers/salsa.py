@@ -11,9 +11,11 @@ from pnp.operators.base import Penalties
 from pnp.operators.inverse import Inverse
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 from pnp.solvers.splitting import CG_STEPS, Splitting, State, pulled
 
 
+@solver(takes_fidelity=True, takes_sigmas=True, steps_per_exact_solve=2)
 def salsa(
     A: Any,
     y: Tensor,

@@ -91,6 +91,8 @@ class Splitting:
             return test(before, after, batch).clamp_min(self.problem.options.get("tol", 1e-5) * self._unfinished)
 
         result, state = self.problem.run(step, state, residual=scheduled_test, adapt=self._adapt)
+        if result.stop_reason == "max_iter" and result.iterations == len(self.sigmas or ()):
+            result.stop_reason = "schedule"
         result.settings |= {"rho": [block.rho for block in state.blocks], "relaxation": self.relaxation}
         return result
 

@@ -45,18 +45,18 @@ class PriorTerm(Term):
     """weight·prior(x)."""
 
     def __init__(self, prior: Prior, weight: Scalar, shape: tuple[int, ...], batch: int) -> None:
-        super().__init__(prior.transform(shape), self._shrink, lambda z: weight * total(prior._costs(z), batch))
+        super().__init__(prior.transform(shape), self._shrink, lambda z: weight * total(prior.costs(z), batch))
         self.prior, self.weight = prior, weight
         self.faults: Tensor | int = 0  # how often a sane input came back as NaN
 
     def _shrink(self, v: Tensor, step: Scalar) -> Tensor:
         z = self.prior.shrink(v, self.weight * step)
-        if not self.prior._convex:  # noted on the device, and read only after a failure
+        if not self.prior.convex:  # noted on the device, and read only after a failure
             self.faults = self.faults + (v.abs().amax() < 1e15) * z.sum().isfinite().logical_not()
         return z
 
     def advance(self, x: Tensor, block: Block, relaxation: float) -> Block:
-        fused = self.prior._fused(self.transform, x, block.z, block.u, self.weight / block.rho, relaxation)
+        fused = self.prior.fused_update(self.transform, x, block.z, block.u, self.weight / block.rho, relaxation)
         return Block._make((*fused, block.rho)) if fused else super().advance(x, block, relaxation)
 
 

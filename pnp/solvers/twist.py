@@ -11,6 +11,7 @@ from pnp.errors import InputError
 from pnp.priors import SoftThreshold
 from pnp.solvers.loop import Result
 from pnp.solvers.problem import Options, Priors, Problem, Weights
+from pnp.solvers.registry import solver
 
 
 class State(NamedTuple):
@@ -21,6 +22,7 @@ class State(NamedTuple):
     cost: Tensor
 
 
+@solver(denoises_at_fixed_level=True, steps_per_exact_solve=5)
 def twist(
     A: Any,
     y: Tensor,

@@ -15,6 +15,7 @@ from pnp.errors import InputError, InputWarning
 from pnp.solvers import Result
 
 _MOST_CHANNELS = 4  # a longer last axis of a NumPy array is a width, and the first axis counts slices
+_WORST_REASON_FIRST = ("cancelled", "max_iter", "schedule", "converged", "direct")
 
 
 def choose_device(name: Any, data: Any = None) -> torch.device:
@@ -70,7 +71,9 @@ def each_item(x: Tensor, axes: int, restore: Callable[[Tensor, tuple[int, ...]],
 def merged(results: Sequence[Result], image: Any) -> Result:
     longest = max(results, key=lambda result: result.iterations)
     converged, calls = all(result.converged for result in results), sum(result.calls for result in results)
-    return Result(image, image, converged, longest.iterations, longest.history, longest.settings, calls)
+    reason = min((result.stop_reason for result in results), key=_WORST_REASON_FIRST.index)
+    doubts = list(dict.fromkeys(doubt for result in results for doubt in result.doubts))
+    return Result(image, image, converged, longest.iterations, longest.history, longest.settings, calls, reason, doubts)
 
 
 def finished(result: Result, image: Any) -> Result:

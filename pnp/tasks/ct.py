@@ -65,7 +65,7 @@ def ct(
             data = data - constant(measure.stripes(planes(data)[0]), data)
         if plain:
             image = build((side, side)).fbp(data)
-            result = Result(image, image, True, 0, {"iteration": [], "residual": []}, {"solver": "fbp"})
+            result = Result.direct(image, {"solver": "fbp"})
         else:
             result = reconstruct(
                 build, data[None], side, partial(by_views, build, degrees) if split_views else run, choices

@@ -32,4 +32,6 @@ def denoise_directly(prior: Prior, y: Tensor, sigma: float, gain: float | None, 
     if not image.sum().isfinite():
         raise SolverError("The denoiser returned NaN or infinity.")
     settings = {"prior": "cnn", "sigma": sigma, "iterations": 1, "device": str(y.device)}
-    return Result(image, image, True, 1, {"iteration": [], "residual": []}, settings)
+    result = Result.direct(image, settings)
+    result.iterations = 1
+    return result

@@ -1,6 +1,5 @@
 """Runs a task's plan with whichever prior and solver were chosen."""
 
-import inspect
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from pnp import solvers
 from pnp._tensors import Scalar
 from pnp.errors import InputError
 from pnp.fidelity import Fidelity, Poisson
 from pnp.operators import Operator
 from pnp.priors import TV, Box, Prior
-from pnp.solvers import Result
+from pnp.solvers import SOLVERS, Result
 from pnp.solvers.splitting import CG_STEPS
 from pnp.tasks.arrays import finished
 from pnp.tasks.options import Choices
@@ -56,7 +54,7 @@ class Turning(Prior):
     It keeps the mean of its results from call number `keep_from` on.
     """
 
-    _convex = False
+    convex = False
     mean: Tensor
 
     def __init__(self, prior: Prior, keep_from: int) -> None:
@@ -76,9 +74,8 @@ class Turning(Prior):
 def run(plan: Plan, choices: Choices) -> Result:
     kind, prior = choices.build_prior(plan.prior, plan.spacing)
     name = choices.solver or ("salsa" if plan.fidelity else "admm" if kind == "cnn" else plan.convex_solver)
-    solver = getattr(solvers, name)
-    accepted = inspect.signature(solver).parameters
-    if plan.fidelity and "fidelity" not in accepted:
+    solver = SOLVERS[name]
+    if plan.fidelity and not solver.takes_fidelity:
         raise InputError(f"The solver {name} handles Gaussian noise only; use salsa, pdhg or ncs.")
     offered: dict[str, Any] = {
         "weight": choices.strength * plan.weight(kind),
@@ -90,26 +87,32 @@ def run(plan: Plan, choices: Choices) -> Result:
     usual = plan.max_iter
     if kind == "cnn":
         first, last, usual, averaged = plan.schedule
-        if name == "hqs":  # without a multiplier to carry the residual, the denoiser acts about twice as hard
-            offered["weight"], last = offered["weight"] / 2, last / 2
-        if "prox_steps" in accepted:  # these denoise at √weight/‖A‖ throughout, which must not be next to nothing
+        offered["weight"] /= solver.denoiser_strength
+        last /= solver.denoiser_strength
+        if solver.denoises_at_fixed_level:  # that level must not be next to nothing
             least = (last / 3 * plan.A.norm(plan.x0)) ** 2
             offered["weight"] = max(offered["weight"], choices.strength * least)
-        # Solvers that make no exact solve with the data need more steps for the same way.
-        usual *= 1 if "cg_steps" in accepted else 2 if "sigmas" in accepted else 5
+        usual *= solver.steps_per_exact_solve
         count = choices.iterations or usual
         offered["sigmas"] = np.geomspace(last, first, count)[::-1].tolist()
         prior = Turning(prior, keep_from=count - max(1, round(averaged * count)))
-    keywords = {key: value for key, value in offered.items() if key in accepted}
-    bounded = plan.bound and not prior._synthesis(plan.A.shape) and name != "nesta"
+    accepted = {
+        "weight": not solver.takes_epsilon,
+        "epsilon": solver.takes_epsilon,
+        "fidelity": solver.takes_fidelity,
+        "cg_steps": solver.takes_cg_steps,
+        "sigmas": solver.takes_sigmas,
+    }
+    keywords = {key: value for key, value in offered.items() if accepted[key]}
+    bounded = plan.bound and not prior.synthesis_form(plan.A.shape) and solver.takes_bounds
     priors = [prior, plan.bound] if bounded else [prior]
     extra: dict[str, Any] = {}
-    if kind == "cnn" and name == "salsa" and isinstance(plan.fidelity, Poisson):
+    if kind == "cnn" and solver.takes_sigmas and isinstance(plan.fidelity, Poisson):
         # Alone, a denoiser turns such strong, uneven noise into mottle; TV takes half the work.
         priors.append(TV(periodic=False, spacing=plan.spacing))
         extra["weight"] = [offered["weight"] / 2, 1.0, choices.strength * plan.weight("tv") / 2]
         extra["rho"] = [0.25 / plan.misfit, None, None, None]  # a short run cannot wait for the data's to adapt
-    result = solver(
+    result = solver.run(
         plan.A,
         plan.y,
         priors,
@@ -120,9 +123,12 @@ def run(plan: Plan, choices: Choices) -> Result:
         **keywords | extra,
     )
     if isinstance(prior, Turning):
-        result.image = result.image if "epsilon" in accepted else prior.mean
+        result.image = result.image if solver.takes_epsilon else prior.mean
         # A schedule has no fixed point to reach: it is done when it has had its usual length.
-        result.converged = result.iterations >= usual or result.history["residual"][-1] < plan.tol
+        if result.stop_reason != "cancelled":
+            settled = "converged" if result.history["residual"][-1] < plan.tol else "max_iter"
+            result.stop_reason = "schedule" if result.iterations >= usual else settled
+            result.converged = result.stop_reason != "max_iter"
     result.settings = {"prior": kind, "solver": name, "sigma": plan.sigma}
     result.settings |= {key: keywords[key] for key in ("weight", "epsilon") if key in keywords}
     result.settings |= {"denoiser_sigmas": [first, last]} if "sigmas" in keywords else {}

@@ -89,7 +89,7 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
     def restore_tile(y: Tensor, known: Tensor, first: Tensor) -> Result:
         level = max(sigma or 0, _EXACT)
         if known.all() and not choices.sigma:
-            return Result(y, y, True, 0, {"iteration": [], "residual": []}, {"sigma": level})
+            return Result.direct(y, {"sigma": level})
         plan = Plan(
             Mask(known),
             y,

@@ -51,7 +51,7 @@ def _matched(array: Tensor, data: Tensor, name: str) -> Tensor:
 def _restore(y: Tensor, sampled: Tensor, maps: Tensor | None, choices: Choices) -> Result:
     y = y * sampled
     if not y.any():
-        return Result(y[0], y[0], True, 0, {"iteration": [], "residual": []})
+        return Result.direct(y[0])
     _warn_if_off_centre(y)
     peak = float(y.detach().abs().max())  # scanners' units can be small enough for their squares to underflow
     y = y / peak

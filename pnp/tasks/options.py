@@ -13,7 +13,7 @@ from pnp.priors import TV, Prior, Wavelet, load_denoiser
 from pnp.priors.base import Denoiser
 from pnp.solvers.loop import Progress
 
-SOLVERS = tuple(name for name in solvers.__all__ if name != "Result")
+SOLVERS = tuple(sorted(solvers.SOLVERS))
 _bundled = lru_cache(1)(load_denoiser)
 
 
@@ -85,6 +85,6 @@ class Choices:
                 "wavelet": lambda: Wavelet(average=False),
             }
             prior = makers[prior]()  # type: ignore[operator]
-        if isinstance(prior, Prior) and prior._convex:
+        if isinstance(prior, Prior) and prior.convex:
             return "tv" if isinstance(prior, TV) else "wavelet", prior
         return "cnn", prior if isinstance(prior, Prior) else Denoiser(prior)

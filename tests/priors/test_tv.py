@@ -15,5 +15,5 @@ def test_the_numba_loop_equals_its_torch_twin(shape, channels, periodic, is_comp
     x = random(2, channels, *shape, dtype=dtype)
     z, u = (random(*term.transform(x).shape, dtype=dtype, seed=seed) for seed in (1, 2))
     block = Block(z, u, x, torch.tensor([0.1, 2.0], dtype=torch.float64))
-    assert term.prior._fused(term.transform, x, z, u, 0.1, 1.5) is not None
+    assert term.prior.fused_update(term.transform, x, z, u, 0.1, 1.5) is not None
     torch.testing.assert_close(term.advance(x, block, 1.5), Term.advance(term, x, block, 1.5))

@@ -1,0 +1,81 @@
+"""What every solver and task returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class Result:
+    """A reconstruction, and how it was reached.
+
+    Attributes
+    ----------
+    image : tensor or array
+        The reconstruction, in the units that the operator maps to the data's.
+    x : tensor or array
+        The variable solved for: the image, or the coefficients of a synthesis prior.
+    converged : bool
+        Whether the stopping test was met. A cancelled run has not converged.
+    iterations : int
+        How many were made.
+    history : dict of lists
+        "iteration" and "residual" at every stopping test. With ``objective=True``, these and "objective" at
+        every iteration.
+    settings : dict
+        What was chosen automatically.
+    calls : int
+        Products with A or Aᴴ, and whole solves.
+    stop_reason : str
+        Why the run ended: "converged", "max_iter", "cancelled" by its callback, "schedule" if a schedule of
+        sigmas ran to its end, or "direct" if no iteration was needed. By default it follows from `converged`.
+    doubts : list of str
+        Reasons to distrust the image, a sentence each.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Identity
+    >>> from pnp.priors import TV
+    >>> from pnp.solvers import admm
+    >>> result = admm(Identity((8, 8)), torch.eye(8), TV(), weight=0.1, max_iter=3)
+    >>> result.iterations, result.converged, result.stop_reason
+    (3, False, 'max_iter')
+    """
+
+    image: Any
+    x: Any
+    converged: bool
+    iterations: int
+    history: dict[str, list] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    calls: int = 0
+    stop_reason: str = ""
+    doubts: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if not self.stop_reason:
+            self.stop_reason = "converged" if self.converged else "max_iter"
+
+    @staticmethod
+    def direct(image: Any, settings: dict[str, Any] | None = None) -> "Result":
+        """The result for an image that needed no solver.
+
+        Parameters
+        ----------
+        image : tensor or array
+            The reconstruction.
+        settings : dict, optional
+            What was chosen on the way to it.
+
+        Returns
+        -------
+        Result
+            Converged after 0 iterations, with an empty history.
+
+        Examples
+        --------
+        >>> Result.direct([[1.0]], {"solver": "fbp"}).stop_reason
+        'direct'
+        """
+        history: dict[str, list] = {"iteration": [], "residual": []}
+        return Result(image, image, True, 0, history, dict(settings or {}), stop_reason="direct")
