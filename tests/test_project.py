@@ -15,6 +15,7 @@ from tests.support import kernel, psnr, random, sample
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "cli",
+    "jobs",
     "tasks",
     "estimate",
     "convex",

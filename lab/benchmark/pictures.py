@@ -12,7 +12,7 @@ import pnp
 from lab.benchmark.data import Data
 from pnp import io
 from pnp._bundled import DATA
-from pnp.cli.figures import save_gallery
+from pnp.jobs.figures import save_gallery
 from pnp.operators.fourier import from_kspace
 
 Pairs = Iterator[tuple[list[np.ndarray], list[str]]]

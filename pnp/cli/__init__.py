@@ -1,25 +1,42 @@
-"""The command line. Torch is imported only once the arguments and paths are known to be good."""
+"""The command line: arguments in, progress and messages out. The work is in `pnp.jobs`."""
 
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from pnp.cli.arguments import parse
-from pnp.cli.jobs import plan_jobs
-from pnp.cli.messages import report_failure, reporting
+from pnp.cli.commands import run_command
+from pnp.cli.report import exit_status
 from pnp.errors import InputError, SolverError
+from pnp.jobs.outcome import describe
+
+_INTERRUPTED = 130  # the shell's convention: 128 + SIGINT
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """0 if all went well, 2 for bad input, 1 if a run failed, 130 if interrupted."""
     arguments = parse(argv)
     try:
-        with reporting():
-            jobs = plan_jobs(arguments)
-            from pnp.cli.batch import run_jobs
-
-            return run_jobs(jobs, arguments)
+        with _kill_as_interrupt():
+            return run_command(arguments)
     except (InputError, SolverError, MemoryError) as error:
-        return report_failure(error)
+        print(f"error: {describe(error)}", file=sys.stderr)
+        return exit_status(bad_input=isinstance(error, InputError))
     except KeyboardInterrupt:
         print("Interrupted; no partial file was left.", file=sys.stderr)
-        return 130
+        return _INTERRUPTED
+
+
+@contextmanager
+def _kill_as_interrupt() -> Iterator[None]:
+    """Let a polite kill clean up as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():  # only it may set a handler
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -103,6 +103,13 @@ class Picture:
     hyperstack: bool = False  # the channels are a microscope's, stored as planes, and not red, green and blue
     nifti_header: Any = None  # holds the affine
 
+    @property
+    def slice_shape(self) -> tuple[int, ...]:
+        """(H, W) or (H, W, C), whether or not this is a stack."""
+        if self.stack:
+            return self.pixels.shape[1:]
+        return self.pixels.shape
+
     def split_alpha(self) -> None:
         """Move the last channel of `pixels` to `alpha`."""
         colours = self.pixels.shape[-1] - 1

@@ -12,10 +12,9 @@ from PIL import Image, PngImagePlugin
 from scipy.ndimage import uniform_filter
 
 import pnp
-from pnp.cli import arguments, main
+from pnp.cli import main
 from pnp.operators import Radon
 from pnp.operators.fourier import to_kspace
-from pnp.tasks.options import SOLVERS
 from tests.support import coil_maps, psnr, sample
 
 SCRIPT = str(Path(__file__).parents[2] / "scripts" / "restore.py")
@@ -37,10 +36,6 @@ def run(capsys):
         return capsys.readouterr()
 
     return command
-
-
-def test_the_flags_list_the_librarys_solvers():
-    assert set(arguments.SOLVERS) == set(SOLVERS)
 
 
 def test_deblur_with_reference_figure_and_json(run):
@@ -161,7 +156,7 @@ def test_a_stack_that_fails_midway_leaves_no_file(run, monkeypatch, failure, sta
             raise failure
         return denoise(image, **options)
 
-    monkeypatch.setattr(pnp, "denoise", failing, raising=False)
+    monkeypatch.setattr("pnp.tasks.denoise.denoise", failing)
     run("denoise stack.npy -o out.tif", status)
     assert set(Path().iterdir()) == before
 

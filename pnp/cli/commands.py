@@ -1,0 +1,66 @@
+"""From parsed arguments to a request, and from its outcome to an exit status."""
+
+from argparse import Namespace
+from dataclasses import fields
+from pathlib import Path
+
+from pnp import jobs
+from pnp.cli import report
+from pnp.cli.terminal import Terminal
+from pnp.jobs.separate import SeparateRequest, separate
+
+
+def run_command(arguments: Namespace) -> int:
+    if arguments.command == "demo":
+        return _demo(arguments)
+    if arguments.command == "separate":
+        return _separate(arguments)
+    with Terminal(arguments.quiet) as terminal:
+        outcome = jobs.run(_request(arguments), terminal)
+    return report.conclude(outcome, as_json=arguments.json, quiet=arguments.quiet)
+
+
+def _request(arguments: Namespace) -> jobs.Request:
+    given = vars(arguments)
+    task = jobs.TASKS[arguments.command]
+    return jobs.Request(
+        task=task.name,
+        inputs=arguments.inputs,
+        output=arguments.output,
+        options={option.name: given[option.name] for option in task.options},
+        method=jobs.Method(**{field.name: given[field.name] for field in fields(jobs.Method)}),
+        reference=arguments.reference,
+        figure=arguments.figure,
+        format=arguments.format,
+        overwrite=arguments.overwrite,
+    )
+
+
+def _demo(arguments: Namespace) -> int:
+    from pnp.jobs.demo import GALLERY, DemoRequest, demo  # brings in torch
+
+    folder = Path(arguments.output).expanduser()
+    with Terminal(arguments.quiet) as terminal:
+        results = demo(DemoRequest(folder, arguments.device, arguments.overwrite), terminal)
+        for shown in results:
+            summary = report.summary(shown.output, shown.settings, shown.seconds)
+            terminal.note(f"{summary}, {shown.psnr_before:.1f} to {shown.psnr:.1f} dB")
+        terminal.note(f"See {folder / GALLERY}")
+    if arguments.json:
+        report.print_json([vars(shown) | {"output": str(shown.output)} for shown in results])
+    return 0
+
+
+def _separate(arguments: Namespace) -> int:
+    request = SeparateRequest(
+        input=arguments.input,
+        folder=Path(arguments.output).expanduser(),
+        strength=arguments.strength,
+        device=arguments.device,
+        overwrite=arguments.overwrite,
+    )
+    with Terminal(arguments.quiet) as terminal:
+        done = separate(request, terminal)
+    if arguments.json:
+        report.print_json(report.record(done))
+    return 0

@@ -1,0 +1,85 @@
+"""What is said of finished work: the summaries, the scores, `--json` and the exit status."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from pnp.jobs import Done, Failed, Outcome, Report, Skipped
+from pnp.jobs.outcome import Score
+
+_SHOWN_SETTINGS = ("prior", "solver", "sigma", "weight", "epsilon", "center", "iterations", "tiles")
+
+
+def exit_status(*, bad_input: bool) -> int:
+    """Of a failure."""
+    if bad_input:
+        return 2
+    return 1
+
+
+def summary(output: Path, settings: dict[str, Any], seconds: float) -> str:
+    parts = []
+    for name in _SHOWN_SETTINGS:
+        if isinstance(settings.get(name), float):
+            parts.append(f"{name} {settings[name]:.5g}")
+        elif name in settings:
+            parts.append(f"{name} {settings[name]}")
+    parts.append(f"{seconds:.1f} s")
+    return f"{output}: {', '.join(parts)}"
+
+
+def record(outcome: Outcome) -> dict[str, Any]:
+    """The object that `--json` prints for one input. Its keys are a released contract."""
+    names: dict[str, Any] = {"input": outcome.input, "output": str(outcome.output)}
+    if isinstance(outcome, Skipped):
+        return names | {"skipped": True}
+    if isinstance(outcome, Failed):
+        return names | {"error": outcome.message, "status": exit_status(bad_input=outcome.bad_input)}
+    figures = {
+        "converged": outcome.converged,
+        "iterations": outcome.iterations,
+        "seconds": outcome.seconds,
+        "settings": outcome.settings,
+    }
+    if outcome.score:
+        figures |= {"psnr": outcome.score.psnr, "ssim": outcome.score.ssim}
+    return names | figures
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def conclude(report: Report, *, as_json: bool, quiet: bool) -> int:
+    """Print what is left to say, and give the exit status."""
+    if not report.outcomes:  # under torchrun, the first rank speaks for all
+        return 0
+    first = report.outcomes[0]
+    failures = [outcome for outcome in report.outcomes if isinstance(outcome, Failed)]
+    if as_json and report.is_batch:
+        print_json([record(outcome) for outcome in report.outcomes])
+    elif as_json and not failures:
+        print_json(record(first))
+    elif isinstance(first, Done) and first.score:
+        print(_score_line(first.score))
+    if report.is_batch and (failures or not quiet):
+        print(_count_line(report.outcomes), file=sys.stderr)
+    return max((exit_status(bad_input=failure.bad_input) for failure in failures), default=0)
+
+
+def _score_line(score: Score) -> str:
+    line = f"PSNR {score.psnr:.2f} dB"
+    if score.ssim is not None:
+        line += f", SSIM {score.ssim:.4f}"
+    return line
+
+
+def _count_line(outcomes: list[Outcome]) -> str:
+    done = sum(isinstance(outcome, Done) for outcome in outcomes)
+    skipped = sum(isinstance(outcome, Skipped) for outcome in outcomes)
+    failed = [outcome.input for outcome in outcomes if isinstance(outcome, Failed)]
+    line = f"{done} done, {skipped} skipped as already there, {len(failed)} failed"
+    if failed:
+        line += ": " + ", ".join(failed)
+    return line

@@ -1,0 +1,59 @@
+"""What goes to standard error during the work: progress, warnings and a line for each file."""
+
+import sys
+from pathlib import Path
+from typing import Any, Self
+
+from pnp.cli.report import summary
+from pnp.jobs import Done, Failed, Listener, Outcome
+
+_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+class Terminal(Listener):
+    """A context manager, so that the progress bar is cleared however the work ends."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._label = ""
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def started(self, name: str) -> None:
+        self._label = Path(name).name
+
+    def progressed(self, fraction: float) -> None:
+        if self._quiet or not sys.stderr.isatty():
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=self._label, total=1.0, leave=False, bar_format=_BAR_FORMAT)
+        self._bar.set_description_str(self._label, refresh=False)
+        self._bar.update(fraction - self._bar.n)
+
+    def warned(self, sentence: str) -> None:
+        self._print(f"warning: {sentence}")
+
+    def finished(self, outcome: Outcome) -> None:
+        if isinstance(outcome, Failed):
+            self._print(f"error: {outcome.message}")
+        elif isinstance(outcome, Done):
+            self.note(summary(outcome.output, outcome.settings, outcome.seconds))
+
+    def note(self, line: str) -> None:
+        """Print what `--quiet` leaves out."""
+        if not self._quiet:
+            self._print(line)
+
+    def _print(self, line: str) -> None:
+        if self._bar is None:
+            print(line, file=sys.stderr)
+        else:
+            self._bar.write(line, file=sys.stderr)  # above the bar, not through it

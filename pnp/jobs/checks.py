@@ -1,0 +1,85 @@
+"""Checks of a request's options and side files, which need neither NumPy nor torch."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from pnp import io
+from pnp.errors import InputError
+from pnp.jobs.options import Kind, Option
+from pnp.jobs.request import Job, Request
+from pnp.jobs.table import TASKS, method_options
+
+_FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+# The options that take a formula in place of a file.
+_FORMULAS = {
+    Kind.KERNEL: "gaussian:2, disk:3, motion:15,30 or box:9",
+    Kind.ANGLES: "a range such as 0:180",
+}
+
+
+def check_request(request: Request) -> None:
+    _check_names(request)
+    if isinstance(request.inputs, str | Path) or not request.inputs:
+        raise InputError("The inputs must be a list of one or more files, folders or globs.")
+    if request.options.get("invert_mask") and not request.options.get("mask"):
+        raise InputError("--invert-mask has no mask to invert; give --mask too.")
+    for option, value in _values(request):
+        _check_value(option, value)
+    if request.reference:
+        io.split_spec(request.reference)
+    if request.figure:
+        _check_figure(request.figure, request.overwrite)
+
+
+def check_figure_is_apart(request: Request, jobs: list[Job]) -> None:
+    if not request.figure:
+        return
+    files = [request.reference]
+    for option, value in _values(request):
+        if option.kind is Kind.FILE or option.kind in _FORMULAS:
+            files.append(value)
+    for job in jobs:
+        files += [job.input, str(job.output)]
+    if os.path.realpath(request.figure) in {os.path.realpath(file) for file in files if file}:
+        raise InputError(
+            f"{request.figure} is also an input or the output; give the figure a name of its own.",
+        )
+
+
+def _check_names(request: Request) -> None:
+    if request.task not in TASKS:
+        raise InputError(f"There is no task {request.task!r}; choose from {', '.join(TASKS)}.")
+    known = [option.name for option in TASKS[request.task].options]
+    for name in request.options:
+        if name not in known:
+            raise InputError(f"{request.task} has no option {name!r}; it has {', '.join(known)}.")
+
+
+def _values(request: Request) -> list[tuple[Option, Any]]:
+    """Every option that the task has, with its value or None."""
+    task = TASKS[request.task]
+    own = [(option, request.options.get(option.name)) for option in task.options]
+    shared = [(option, getattr(request.method, option.name)) for option in method_options(task)]
+    return own + shared
+
+
+def _check_value(option: Option, value: Any) -> None:
+    if value is None:
+        if option.required:
+            raise InputError(f"{option.flag} is required: {option.help}.")
+    elif option.choices and value not in option.choices:
+        choices = ", ".join(map(str, option.choices))
+        raise InputError(f"{option.flag} must be one of {choices}, not {value!r}.")
+    elif option.kind is Kind.FILE and value:
+        io.split_spec(value)
+    elif option.kind in _FORMULAS and value:
+        may_be_formula = ":" in str(value)
+        if not may_be_formula and not os.path.exists(value):
+            raise InputError(f"{value} does not exist; give a file, or {_FORMULAS[option.kind]}.")
+
+
+def _check_figure(figure: str, overwrite: bool) -> None:
+    if Path(figure).suffix.lower() not in _FIGURE_SUFFIXES:
+        raise InputError(f"{figure} cannot hold a figure; end it in .png, .jpg, .pdf or .svg.")
+    io.check_destination(figure, overwrite=overwrite)

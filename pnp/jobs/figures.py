@@ -1,0 +1,82 @@
+"""Before-and-after figures."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pnp import io
+from pnp.solvers import Result
+
+_LONGEST_SIDE = 1500  # pixels; a panel shows no more, and Matplotlib is slow to shrink them
+_SHOWN_QUANTILES = (0.001, 0.999)  # so that a few wild pixels do not set the grey scale
+_MOST_COLOURS = 4  # a longer last axis is a width
+_DOTS_PER_INCH = 100
+_COMPARISON_INCHES = (14, 4.8)
+_GALLERY_COLUMN_INCHES = (2.7, 5.8)
+
+Pair = tuple[Sequence[np.ndarray], Sequence[str]]  # two images, and their titles
+
+
+def save_comparison(path: str, before: np.ndarray, result: Result, overwrite: bool) -> None:
+    """The input, the result and the convergence, side by side."""
+    figure = Figure(_COMPARISON_INCHES, layout="constrained")
+    left, right, curve = figure.subplots(1, 3)
+    _show_pair([left, right], [before, result.image], ["Input", "Result"])
+    curve.set(title="Convergence", xlabel="iteration", ylabel="relative change")
+    if any(result.history.get("residual", ())):
+        curve.semilogy(result.history["iteration"], result.history["residual"], ".-")
+    else:
+        curve.text(0.5, 0.5, "done in one pass", ha="center", transform=curve.transAxes)
+    _save(figure, path, overwrite)
+
+
+def save_gallery(path: Path, pairs: Sequence[Pair], overwrite: bool) -> None:
+    """One column for each pair."""
+    width, height = _GALLERY_COLUMN_INCHES
+    figure = Figure((width * len(pairs), height), layout="constrained")
+    columns = figure.subplots(2, len(pairs), squeeze=False).T
+    for panels, (images, titles) in zip(columns, pairs, strict=True):
+        _show_pair(list(panels), images, titles)
+    _save(figure, path, overwrite)
+
+
+def _show_pair(panels: Sequence[Axes], images: Sequence[np.ndarray], titles: Sequence[str]) -> None:
+    shown = [_showable(image) for image in images]
+    after = shown[1]
+    for panel, image, title in zip(panels, shown, titles, strict=True):
+        if image.shape == after.shape:
+            panel.imshow(_stretched(image, by=after), cmap="gray", vmin=0, vmax=1, aspect="equal")
+        else:  # it is no image, as a sinogram is not, and needs a grey scale of its own
+            panel.imshow(_stretched(image, by=image), cmap="gray", vmin=0, vmax=1, aspect="auto")
+        panel.set_box_aspect(after.shape[0] / after.shape[1])
+        panel.set_title(title, fontsize=10)
+        panel.set_axis_off()
+
+
+def _showable(image: np.ndarray) -> np.ndarray:
+    """Grey or RGB: the magnitude, a volume's middle slice, a large image thinned out."""
+    if np.iscomplexobj(image):
+        image = np.abs(image)
+    while image.ndim > 3 or (image.ndim == 3 and image.shape[-1] > _MOST_COLOURS):
+        image = image[len(image) // 2]
+    step = math.ceil(max(image.shape) / _LONGEST_SIDE)
+    image = np.nan_to_num(image[::step, ::step].astype(np.float32))
+    if image.ndim == 3 and image.shape[-1] != 3:
+        return image.mean(axis=-1)
+    return image
+
+
+def _stretched(image: np.ndarray, by: np.ndarray) -> np.ndarray:
+    """`image` on the scale that brings `by` to [0, 1]."""
+    low, high = np.quantile(by, _SHOWN_QUANTILES)
+    span = (high - low) or 1
+    return ((image - low) / span).clip(0, 1)
+
+
+def _save(figure: Figure, path: str | Path, overwrite: bool) -> None:
+    with io.atomic(path, overwrite=overwrite) as temporary:
+        figure.savefig(temporary, dpi=_DOTS_PER_INCH)

@@ -1,0 +1,118 @@
+"""How a front follows the work, and stops it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event, get_ident
+from typing import TYPE_CHECKING, Any
+
+from pnp.jobs.outcome import Cancelled, Outcome
+
+if TYPE_CHECKING:
+    from pnp.solvers.loop import Progress
+
+# A task does not say how many runs it will make. Its progress is linear up to this share of one
+# run over the whole slice, and then slows, so that there is always room for a further run.
+_LINEAR_SHARE = 0.8
+
+
+class Listener:
+    """Override what you want to hear. All calls come from the thread that does the work."""
+
+    def started(self, name: str) -> None:
+        """Work on the input `name` begins."""
+
+    def progressed(self, fraction: float) -> None:
+        """The share of the whole request that is done. It rises from 0 to 1 and never falls."""
+
+    def warned(self, sentence: str) -> None:
+        """Each warning comes once. In a batch, it names its input."""
+
+    def finished(self, outcome: Outcome) -> None:
+        """An input is done, skipped or failed."""
+
+
+class Watch:
+    """Turns the steps of solvers, slices and files into one fraction, and acts on a cancel."""
+
+    def __init__(self, listener: Listener | None = None, cancel: Event | None = None) -> None:
+        self.listener = listener or Listener()
+        self.shows_progress = True
+        self._cancel = cancel
+        self._fraction = 0.0
+        # The part of the whole that is being worked on.
+        self._start = 0.0
+        self._width = 1.0
+
+    def check(self) -> None:
+        if self._cancel is not None and self._cancel.is_set():
+            raise Cancelled("The work was cancelled.")
+
+    @contextmanager
+    def part(self, position: int, count: int) -> Iterator[None]:
+        """Narrow the progress to one of `count` equal parts of the current part."""
+        self.check()
+        outer_start = self._start
+        outer_width = self._width
+        self._width = outer_width / count
+        self._start = outer_start + position * self._width
+        try:
+            yield
+        finally:
+            self._start = outer_start
+            self._width = outer_width
+        self.advance((position + 1) / count)
+
+    def advance(self, share: float) -> None:
+        """Report that `share` of the current part is done."""
+        fraction = min(self._start + share * self._width, 1.0)
+        if fraction > self._fraction and self.shows_progress:
+            self._fraction = fraction
+            self.listener.progressed(fraction)
+
+    @contextmanager
+    def inside_networks(self) -> Iterator[None]:
+        """Act on a cancel between a network's tiles too, where no solver is there to call back."""
+        if self._cancel is None:
+            yield
+            return
+        from torch.nn.modules.module import register_module_forward_pre_hook
+
+        worker = get_ident()
+
+        def check_in_worker(*_: Any) -> None:
+            if get_ident() == worker:  # the hook is global, and other threads have other jobs
+                self.check()
+
+        with register_module_forward_pre_hook(check_in_worker):
+            yield
+
+
+class Steps:
+    """A task's callback for one slice, whose result has `size` values.
+
+    A run counts by the size of its image, so a tile counts for its part of the slice, and a trial
+    on a small sample for little.
+    """
+
+    def __init__(self, watch: Watch, size: int) -> None:
+        self._watch = watch
+        self._size = max(size, 1)
+        self._earlier_runs = 0.0
+        self._this_run = 0.0
+        self._iteration = 0
+
+    def __call__(self, step: "Progress") -> None:
+        if step.iteration <= self._iteration:  # a new run has begun
+            self._earlier_runs += self._this_run
+        self._iteration = step.iteration
+        self._this_run = step.x.numel() / self._size
+        work = self._earlier_runs + self._this_run * step.iteration / step.max_iter
+        self._watch.advance(_below_one(work))
+        # Returning True would end only this run, and the task would go on to its next.
+        self._watch.check()
+
+
+def _below_one(work: float) -> float:
+    if work <= _LINEAR_SHARE:
+        return work
+    return 1 - (1 - _LINEAR_SHARE) * _LINEAR_SHARE / work

@@ -1,0 +1,60 @@
+"""How a task describes itself to the fronts. Nothing here needs NumPy or torch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from importlib import import_module
+from pkgutil import resolve_name
+from typing import Any
+
+
+class Kind(Enum):
+    """What an option's value is."""
+
+    SWITCH = auto()  # a bool
+    WORD = auto()  # a str
+    COUNT = auto()  # an int above 0
+    NUMBER = auto()  # any float
+    POSITIVE = auto()  # a float above 0
+    NOT_NEGATIVE = auto()  # a float, 0 or more
+    FILE = auto()  # a path, or FILE:name for one array in it
+    KERNEL = auto()  # a file, or a formula such as "gaussian:2"
+    ANGLES = auto()  # a file, or a range such as "0:180"
+    SPACING = auto()  # the floats (dz, dy, dx)
+    SLICES = auto()  # a list of `slice` objects
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str  # its key in a request; with dashes, its flag
+    kind: Kind
+    help: str | None = None
+    default: Any = None  # None leaves the choice to the task
+    choices: tuple[Any, ...] | None = None
+    required: bool = False
+    placeholder: str | None = None  # stands for the value in help
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Task:
+    """One entry of the table. Its work is done by the function `name` in `pnp/tasks/name.py`."""
+
+    name: str
+    help: str
+    options: tuple[Option, ...] = ()
+    # "module:function" that opens an input as a `Source`. It is a name, so that it loads late.
+    # The default takes any image or stack, and passes the options on as keywords.
+    opened_by: str = "pnp.jobs.pictures:open_slices"
+    keeps_format: bool = True  # whether, in a folder, an output takes its input's format
+    extra_solvers: tuple[str, ...] = ()  # those that only this task has
+
+    def function(self) -> Callable[..., Any]:
+        return getattr(import_module(f"pnp.tasks.{self.name}"), self.name)
+
+    def opener(self) -> Callable[..., Any]:
+        return resolve_name(self.opened_by)

@@ -1,0 +1,73 @@
+"""What comes back from a request."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pnp.errors import InputError
+
+
+class Cancelled(Exception):
+    """The work was stopped on request."""
+
+
+@dataclass(frozen=True)
+class Score:
+    psnr: float  # dB
+    ssim: float | None  # None for an image smaller than SSIM's window
+
+
+@dataclass
+class Done:
+    input: str
+    output: Path
+    seconds: float
+    converged: bool  # every slice did
+    iterations: int  # the most that a slice took
+    settings: dict[str, Any]  # of the middle slice
+    score: Score | None = None  # if there was a reference
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Skipped:
+    """In a batch, an output that was there already."""
+
+    input: str
+    output: Path
+
+
+@dataclass
+class Failed:
+    input: str
+    output: Path
+    message: str
+    bad_input: bool  # and not a run that went wrong
+
+    @classmethod
+    def of(cls, error: Exception, input: str, output: Path) -> "Failed":
+        return cls(input, output, naming(input, describe(error)), isinstance(error, InputError))
+
+
+Outcome = Done | Skipped | Failed
+
+
+@dataclass
+class Report:
+    # One for each input. Under torchrun the first rank has them all, and the others have none.
+    outcomes: list[Outcome]
+    is_batch: bool  # the output is a folder
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory; crop the data, or lower --tile."
+    return str(error)
+
+
+def naming(input: str, sentence: str) -> str:
+    """`sentence`, led by the input that it is about unless it already names that file."""
+    file = input.rsplit(":", 1)[0]
+    if file in sentence:
+        return sentence
+    return f"{input}: {sentence}"

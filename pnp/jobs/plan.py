@@ -1,0 +1,118 @@
+"""Which input goes to which output, settled before any work is done. Nothing here needs NumPy."""
+
+import glob
+import os
+from pathlib import Path
+
+from pnp import io
+from pnp.errors import InputError
+from pnp.io.paths import OUTPUT_FORMATS
+from pnp.jobs.checks import check_figure_is_apart, check_request
+from pnp.jobs.request import Job, Request
+from pnp.jobs.table import TASKS
+
+
+def plan(request: Request) -> list[Job]:
+    """The jobs of `request`. Raises `InputError` for whatever can be seen from the paths alone."""
+    check_request(request)
+    output = Path(request.output).expanduser()
+    inputs = []
+    for given in request.inputs:
+        inputs += _expanded(str(given), output)
+
+    if len(inputs) == 1:
+        io.split_spec(inputs[0])
+    elif request.figure or request.reference:
+        raise InputError("--figure and --reference describe one image; use them with one input.")
+
+    if len(inputs) == 1 and not _is_folder(request.output):
+        jobs = [_single_job(request, inputs[0], output)]
+    else:
+        jobs = _batch(request, inputs, output)
+    check_figure_is_apart(request, jobs)
+    return jobs
+
+
+def _is_folder(output: str | Path) -> bool:
+    path = Path(output).expanduser()
+    has_extension = path.suffix[1:2].isalpha()  # the ".5" of "v1.5" is none
+    return path.is_dir() or str(output).endswith(("/", os.sep)) or not has_extension
+
+
+def _single_job(request: Request, input: str, output: Path) -> Job:
+    if request.format:
+        raise InputError(
+            f"--format is for a folder; the extension of {output} already chooses its format.",
+        )
+    io.check_output(output, overwrite=request.overwrite)
+    return Job(request, input, output, in_batch=False)
+
+
+def _batch(request: Request, inputs: list[str], folder: Path) -> list[Job]:
+    names_an_image = not _is_folder(request.output) and _image_suffix(folder.name)
+    if folder.is_file() or names_an_image:
+        raise InputError(
+            f"{folder} is one file, but there are {len(inputs)} inputs; give a folder to -o.",
+        )
+    real_inputs = {os.path.realpath(input) for input in inputs}
+    jobs: dict[str, Job] = {}
+    for input in inputs:
+        output = folder / _output_name(request, input)
+        key = str(output).casefold()  # many disks ignore case
+        if key in jobs:
+            raise InputError(
+                f"{jobs[key].input} and {input} would both become {output}; run them separately.",
+            )
+        if os.path.realpath(output) in real_inputs and not request.overwrite:
+            raise InputError(f"{output} is an input; write to another folder, or pass --overwrite.")
+        io.check_output(output, overwrite=True)  # one that exists is skipped, not refused
+        jobs[key] = Job(request, input, output, in_batch=True)
+    return list(jobs.values())
+
+
+def _expanded(given: str, output: Path) -> list[str]:
+    """The files that a folder or a glob stands for."""
+    path = Path(given).expanduser()
+    if path.is_dir():
+        found = [str(child) for child in path.iterdir() if _is_image(child)]
+    elif not path.exists() and ("*" in given or "?" in given):
+        found = [name for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
+        # A second run must not take the first one's results for inputs.
+        elsewhere = [name for name in found if Path(name).resolve().parent != output.resolve()]
+        found = elsewhere or found
+    else:
+        return [given]
+    if not found:
+        raise InputError(f"{given} has no image in it; check the path.")
+    return sorted(found)
+
+
+def _is_image(path: Path) -> bool:
+    return bool(_image_suffix(path.name)) and not path.name.startswith(".") and path.is_file()
+
+
+def _image_suffix(name: str) -> str:
+    """The end of `name` that marks it as an image, in its own case; or else nothing."""
+    for suffix in io.IMAGE_SUFFIXES:
+        if name.lower().endswith(suffix):
+            return name[-len(suffix) :]
+    return ""
+
+
+def _output_name(request: Request, input: str) -> str:
+    try:
+        path, array_name = io.split_spec(input)
+    except InputError:  # it is reported when its turn comes
+        path = Path(input)
+        array_name = None
+    suffix = _image_suffix(path.name)
+    stem = path.name.removesuffix(suffix or path.suffix)
+    if array_name:
+        stem += "-" + array_name.replace("/", "-")
+
+    if request.format:
+        return f"{stem}.{request.format.lstrip('.')}"
+    can_keep = TASKS[request.task].keeps_format and suffix.lower() in OUTPUT_FORMATS
+    if can_keep or suffix.lower() == ".npy":
+        return stem + suffix
+    return stem + ".tif"

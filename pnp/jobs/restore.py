@@ -1,0 +1,112 @@
+"""One input to one output: slices stream from the file, through a task, into the result."""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pnp import io
+from pnp.jobs.listener import Steps, Watch
+from pnp.jobs.notes import Notes, warn, warnings_to
+from pnp.jobs.outcome import Done
+from pnp.jobs.ranks import Ranks
+from pnp.jobs.request import Job
+from pnp.jobs.scores import Scores
+from pnp.jobs.source import Keywords, Source
+from pnp.solvers import Result
+
+
+class _Restored(NamedTuple):
+    """One slice, as it travels from the rank that restored it to the rank that writes it."""
+
+    result: Result
+    warnings: list[str]
+
+
+class _Tally:
+    """What is kept of a file's slices as they pass on to the output."""
+
+    middle: Result  # stands for the stack in the settings and the figure
+
+    def __init__(self, job: Job, source: Source) -> None:
+        self.middle_position = len(source.indices) // 2
+        self.converged = True
+        self.iterations = 0
+        self.scores: Scores | None = None
+        if job.request.reference:
+            self.scores = Scores(job.request.reference, source.like)
+            if source.is_stack:
+                self.scores.expect_slices(len(source.indices))
+
+    def add(self, position: int, result: Result) -> None:
+        if position == self.middle_position:
+            self.middle = result
+        if self.scores:
+            self.scores.add(result.image)
+        self.converged = self.converged and result.converged
+        self.iterations = max(self.iterations, result.iterations)
+
+
+def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: Notes) -> Done | None:
+    """What was done, on the rank that wrote the file. The file's warnings go to `notes`."""
+    started = time.perf_counter()
+    with warnings_to(notes.add), job.task.opener()(job) as source:
+
+        def restore(position: int) -> _Restored:
+            # The first rank hears its own warnings at once, and those of the others with the slice.
+            own = Notes(notes.add)
+            with warnings_to(own.add), watch.part(position, len(source.indices)):
+                keywords = shared | {"callback": Steps(watch, source.size)}
+                result = source.restore(source.indices[position], keywords)
+            watch.check()
+            return _Restored(result, own.sentences)
+
+        together = bool(job.request.options.get("split_views"))
+        slices = ranks.map(restore, len(source.indices), together=together)
+        if not ranks.is_first:
+            for _ in slices:  # does this rank's share
+                pass
+            return None
+
+        tally = _Tally(job, source)
+        _write(job, source, _images(slices, tally, notes))
+        seconds = time.perf_counter() - started
+        if job.request.figure:
+            from pnp.jobs.figures import save_comparison  # Matplotlib is slow to import
+
+            before = source.view(source.indices[tally.middle_position])
+            save_comparison(job.request.figure, before, tally.middle, job.request.overwrite)
+        if not tally.converged:
+            warn(
+                f"{job.input}: stopped at the cap of {tally.iterations} iterations, unconverged; raise --iterations.",
+            )
+    done = Done(
+        job.input,
+        job.output,
+        seconds,
+        converged=tally.converged,
+        iterations=tally.iterations,
+        settings=tally.middle.settings,
+        warnings=notes.sentences,
+    )
+    if tally.scores:
+        done.score = tally.scores.total()
+    return done
+
+
+def _images(slices: Iterator[_Restored], tally: _Tally, notes: Notes) -> Iterator[np.ndarray]:
+    for position, restored in enumerate(slices):
+        for sentence in restored.warnings:
+            notes.add(sentence)
+        tally.add(position, restored.result)
+        notes.end_slice()
+        yield restored.result.image
+
+
+def _write(job: Job, source: Source, images: Iterator[np.ndarray]) -> None:
+    overwrite = job.request.overwrite
+    if source.is_stack:
+        io.write_stack(job.output, images, len(source.indices), source.like, overwrite=overwrite)
+    else:
+        io.write_image(job.output, next(images), source.like, overwrite=overwrite)

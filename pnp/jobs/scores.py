@@ -1,0 +1,122 @@
+"""PSNR and SSIM against a reference."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pnp import io
+from pnp.errors import InputError
+from pnp.jobs.notes import warn
+from pnp.jobs.outcome import Score
+
+_LEAST_ERROR = 1e-30  # equal images score 300 dB, since JSON has no infinity
+_WHITES = (1, 255, 65535)  # the scales that images usually have
+_OVERSHOOT = 0.05  # floats on one of those scales may pass its ends by this share of it
+_BRIGHTNESS_TOLERANCE = 2  # a reference further than this factor from the result has other units
+_SSIM_WINDOW = 7  # pixels; scikit-image's own
+_MOST_COLOURS = 4
+
+
+def psnr(image: Any, truth: Any, peak: float = 1.0) -> float:
+    """The peak signal-to-noise ratio in dB, of real or complex arrays. Nothing is clipped."""
+    image = np.asarray(image)
+    exact_type = np.result_type(image, np.float64)  # unsigned integers would wrap round
+    error = abs(image.astype(exact_type) - np.asarray(truth)) / peak
+    return _decibels(float(np.mean(error**2)))
+
+
+def _decibels(relative_square_error: float) -> float:
+    return -10 * math.log10(max(relative_square_error, _LEAST_ERROR))
+
+
+class Scores:
+    """Compares a result with the file `name`, a slice at a time. `like` is the input's picture."""
+
+    def __init__(self, name: str, like: io.Picture | None) -> None:
+        self._name = name
+        self._reference = io.read_image(name)
+        self._truth = _real(self._reference.pixels)
+        if not np.isfinite(self._truth).all():
+            raise InputError(f"{name} holds NaN or infinite values; give a complete reference.")
+        self._result_white = None
+        if like is not None:
+            self._result_white = like.white
+        self._by_slice = False
+        self._square_errors: list[float] = []
+        self._ssims: list[float] = []
+
+    def expect_slices(self, count: int) -> None:
+        """If the reference has as many, each is compared with its own. Otherwise, with the whole."""
+        self._by_slice = self._reference.stack and len(self._truth) == count
+
+    def add(self, image: np.ndarray) -> None:
+        truth = self._truth
+        if self._by_slice:
+            truth = truth[len(self._square_errors)]
+        if truth.shape != image.shape:
+            raise InputError(
+                f"{self._name} is {truth.shape}, but the result is {image.shape}; give one that matches.",
+            )
+        image = _real(image)
+        gain = self._gain(image, truth)
+        image = image * gain
+
+        low = float(self._truth.min())
+        high = float(self._truth.max())
+        white = self._white(gain, low, high)
+        if white:
+            image = image.clip(min(low, 0), max(high, white))
+        peak = white or (high - low) or 1.0
+        self._square_errors.append(float(np.mean((image - truth) ** 2)) / peak**2)
+        self._add_ssim(image, truth, peak)
+
+    def total(self) -> Score:
+        ssim = None
+        if self._ssims:
+            ssim = float(np.mean(self._ssims))
+        return Score(_decibels(float(np.mean(self._square_errors))), ssim)
+
+    def _add_ssim(self, image: np.ndarray, truth: np.ndarray, peak: float) -> None:
+        from skimage.metrics import structural_similarity
+
+        channel_axis = None
+        if image.ndim > 2 and image.shape[-1] <= _MOST_COLOURS:
+            channel_axis = -1
+        if min(image.shape[:channel_axis]) >= _SSIM_WINDOW:
+            ssim = structural_similarity(truth, image, data_range=peak, channel_axis=channel_axis)
+            self._ssims.append(float(ssim))
+
+    def _white(self, gain: float, low: float, high: float) -> float | None:
+        """Full scale in the reference's units, if either file's type or the values tell it."""
+        if self._reference.white:
+            return self._reference.white
+        if self._result_white:
+            return self._result_white * gain
+        for white in _WHITES:
+            if low >= -_OVERSHOOT * white and white / 2 < high <= (1 + _OVERSHOOT) * white:
+                return white
+        return None
+
+    def _gain(self, image: np.ndarray, truth: np.ndarray) -> float:
+        """What brings the result to the reference's units: the two files may differ in depth."""
+        if not (image.any() and truth.any()):
+            return 1.0
+        ratio = float(abs(truth).mean() / abs(image).mean())
+        reference_white = self._reference.white
+        if reference_white and self._result_white and reference_white != self._result_white:
+            gain = reference_white / self._result_white
+        else:
+            usual_gains = [to / source for to in _WHITES for source in _WHITES]
+            gain = min(usual_gains, key=lambda usual: abs(math.log(ratio / usual)))
+        if not 1 / _BRIGHTNESS_TOLERANCE < ratio / gain < _BRIGHTNESS_TOLERANCE:
+            warn(
+                f"{self._name} is {ratio / gain:.3g} times as bright as the result; check that their units agree.",
+            )
+        return gain
+
+
+def _real(values: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(values):
+        return np.abs(values)
+    return values.astype(float)

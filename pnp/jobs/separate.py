@@ -1,0 +1,81 @@
+"""Robust PCA splits a time series into its background and what moves."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from threading import Event
+
+from pnp import io
+from pnp.errors import InputError
+from pnp.jobs.listener import Listener, Steps, Watch
+from pnp.jobs.notes import Notes, warn, warnings_to
+from pnp.jobs.outcome import Done
+
+_TOLERANCE = 1e-3  # relative; about a quarter of an 8-bit level
+
+
+@dataclass(frozen=True)
+class SeparateRequest:
+    input: str  # a stack of frames
+    folder: Path  # gets background.tif and moving.tif
+    strength: float = 1.0  # above 1, less counts as moving
+    device: str | None = None
+    overwrite: bool = False
+
+
+def separate(
+    request: SeparateRequest,
+    listener: Listener | None = None,
+    cancel: Event | None = None,
+) -> Done:
+    """Raises `InputError` for bad input, and `Cancelled` as `pnp.jobs.run` does."""
+    io.split_spec(request.input)
+    for name in ("background.tif", "moving.tif"):
+        io.check_output(request.folder / name, overwrite=request.overwrite, stack=True)
+    watch = Watch(listener, cancel)
+    notes = Notes(watch.listener.warned)
+    watch.listener.started(request.input)
+    with warnings_to(notes.add), watch.part(0, 1):
+        done = _separate(request, watch)
+    done.warnings = notes.sentences
+    watch.listener.finished(done)
+    return done
+
+
+def _separate(request: SeparateRequest, watch: Watch) -> Done:
+    # These bring in torch, which a mistyped path should not have to wait for.
+    from pnp.convex import robust_pca
+    from pnp.tasks.arrays import choose_device, numbers
+
+    started = time.perf_counter()
+    picture = io.read_image(request.input)
+    if not picture.stack or len(picture.pixels) < 2:
+        raise InputError(
+            f"{request.input} is a single image; give a stack of frames, such as a multi-page TIFF.",
+        )
+    frames = numbers(picture.pixels, f"stack {request.input}")
+    columns = frames.flatten(1).T.to(choose_device(request.device))
+    weight = request.strength / math.sqrt(max(columns.shape))
+    result = robust_pca(columns, weight, tol=_TOLERANCE, callback=Steps(watch, columns.numel()))
+    if not result.converged:
+        warn(
+            f"{request.input}: stopped at the cap of {result.iterations} iterations before converging.",
+        )
+
+    background = result.x.T.reshape(picture.pixels.shape).cpu().numpy()
+    # What moves can be darker than the background, so it is written as floats, with its sign.
+    moving = (picture.pixels - background).astype("float32")
+    as_floats = replace(picture, pixels=moving, white=None, bits=None, alpha=None)
+    watch.check()
+    folder = request.folder
+    io.write_image(folder / "background.tif", background, picture, overwrite=request.overwrite)
+    io.write_image(folder / "moving.tif", moving, as_floats, overwrite=request.overwrite)
+    return Done(
+        request.input,
+        folder,
+        time.perf_counter() - started,
+        converged=result.converged,
+        iterations=result.iterations,
+        settings={"weight": weight, "iterations": result.iterations},
+    )

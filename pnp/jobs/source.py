@@ -1,0 +1,45 @@
+"""An opened input, as a series of slices to restore."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pnp import io
+from pnp.errors import InputError
+from pnp.jobs.request import Job
+from pnp.solvers import Result
+
+Keywords = dict[str, Any]
+
+
+@dataclass
+class Source:
+    """What a task's opener yields. An opener is a context manager that takes a `Job`."""
+
+    indices: Sequence[int]  # of the slices to restore
+    restore: Callable[[int, Keywords], Result]  # one slice, given the keywords that tasks share
+    view: Callable[[int], np.ndarray]  # one slice of the input, for the figure
+    size: int  # about how many values a restored slice has, to judge progress by
+    like: io.Picture | None = None  # whose depth and metadata the output keeps
+    is_stack: bool = False
+
+
+def chosen_slices(job: Job, count: int, *, complex_values: bool = False) -> list[int]:
+    """The indices that the option `slices` picks, once the output is known to hold them."""
+    indices: list[int] = []
+    for part in job.request.options.get("slices") or [slice(None)]:
+        picked = range(count)[part]
+        if not picked:
+            raise InputError(
+                f"{job.input} has the slices 0 to {count - 1}; choose --slices among them.",
+            )
+        indices += picked
+    io.check_output(
+        job.output,
+        overwrite=job.request.overwrite,
+        stack=len(indices) > 1,
+        complex_values=complex_values,
+    )
+    return indices

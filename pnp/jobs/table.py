@@ -1,0 +1,106 @@
+"""Every task that goes from file to file, with its options. The fronts are built from this."""
+
+from pnp.jobs.options import Kind, Option, Task
+
+# Those of `pnp.solvers`, which cannot be imported without torch. A test holds the two together.
+SOLVERS = ("admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "salsa", "twist")
+
+
+def method_options(task: Task) -> tuple[Option, ...]:
+    """The fields of `Method` that say how to restore, as `task` takes them."""
+    return (
+        Option(
+            "strength",
+            Kind.POSITIVE,
+            "above 1 for a smoother image, below for more detail",
+            default=1.0,
+        ),
+        Option("sigma", Kind.NOT_NEGATIVE, "the noise level in the file's units (0-255 for 8 bits)"),
+        Option("prior", Kind.WORD, choices=("cnn", "tv", "wavelet")),
+        Option("checkpoint", Kind.FILE, "your own denoiser, as .pth or .safetensors"),
+        Option("solver", Kind.WORD, choices=SOLVERS + task.extra_solvers),
+        Option("iterations", Kind.COUNT, placeholder="N"),
+    )
+
+
+_TILE = Option("tile", Kind.COUNT, "larger images are done in parts", placeholder="PIXELS")
+_NOISE = Option("noise", Kind.WORD, choices=("gaussian", "poisson", "impulse"))
+_SLICES = Option("slices", Kind.SLICES, "which to reconstruct, from 0: 5, 0:10 or 1,4,9")
+
+_ENTRIES = (
+    Task(
+        "deblur",
+        "undo a known blur in an image or a 3-D stack",
+        opened_by="pnp.jobs.pictures:open_blurred",
+        options=(
+            Option(
+                "kernel",
+                Kind.KERNEL,
+                "a file, or gaussian:2, disk:3, motion:15,30 (length, angle) or box:9",
+                required=True,
+            ),
+            Option("boundary", Kind.WORD, choices=("open", "periodic")),
+            Option("spacing", Kind.SPACING, "of a stack's voxels (default: from the file)"),
+            _NOISE,
+            _TILE,
+        ),
+    ),
+    Task(
+        "inpaint",
+        "fill holes, scratches and missing pixels",
+        opened_by="pnp.jobs.pictures:open_damaged",
+        options=(
+            Option(
+                "mask",
+                Kind.FILE,
+                "white is what to fill (default: NaN or transparent pixels)",
+                aliases=("--missing",),
+            ),
+            Option("invert_mask", Kind.SWITCH, "black is what to fill"),
+            _TILE,
+        ),
+    ),
+    Task("denoise", "remove noise", options=(_NOISE, _TILE)),
+    Task(
+        "ct",
+        "reconstruct a sinogram or a raw scan",
+        opened_by="pnp.jobs.ct:open_scan",
+        keeps_format=False,
+        extra_solvers=("fbp",),
+        options=(
+            _SLICES,
+            Option(
+                "angles",
+                Kind.ANGLES,
+                "in degrees (default: from the scan, or 0:180; for a fan, 0:360)",
+            ),
+            Option("center", Kind.NUMBER, "the rotation axis, in bins from 0 (default: found)"),
+            Option("size", Kind.COUNT, "the image's side (default: the number of bins)"),
+            Option("rings", Kind.SWITCH, "suppress ring artefacts"),
+            Option("source_distance", Kind.POSITIVE, "fan beam: from the source to the axis"),
+            Option("detector_distance", Kind.POSITIVE, "fan beam: from the source to the detector"),
+            Option("bin_size", Kind.POSITIVE, "fan beam: on the detector, in the same unit"),
+            Option(
+                "split_views",
+                Kind.SWITCH,
+                "under torchrun, share each slice's views among the ranks",
+            ),
+        ),
+    ),
+    Task(
+        "mri",
+        "reconstruct Cartesian k-space from one coil or many",
+        opened_by="pnp.jobs.mri:open_kspace",
+        keeps_format=False,
+        options=(
+            _SLICES,
+            Option("mask", Kind.FILE, "white is what was sampled (default: whatever is not zero)"),
+            Option("invert_mask", Kind.SWITCH, "black is what was sampled"),
+            Option("maps", Kind.FILE, "coil sensitivities (default: found by ESPIRiT)"),
+            Option("complex", Kind.SWITCH, "write the complex image (the default for .npy and .cfl)"),
+            Option("magnitude", Kind.SWITCH, "write its magnitude (the default for other formats)"),
+        ),
+    ),
+)
+
+TASKS = {task.name: task for task in _ENTRIES}

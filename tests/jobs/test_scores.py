@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+from skimage.metrics import peak_signal_noise_ratio
+
+from pnp.jobs.scores import psnr
+
+
+def test_psnr_of_bytes_is_scikit_images():
+    image, truth = np.random.default_rng(0).integers(0, 256, (2, 9, 9), "u1")
+    assert psnr(image, truth, 255) == pytest.approx(peak_signal_noise_ratio(truth, image))
+
+
+def test_psnr_of_complex_values_counts_both_parts():
+    assert psnr(np.full(4, 0.06 + 0.08j), np.zeros(4)) == pytest.approx(20)
+
+
+def test_equal_images_have_a_finite_psnr():
+    assert psnr(np.ones(4), np.ones(4)) == 300
