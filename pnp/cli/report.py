@@ -39,6 +39,8 @@ def record(outcome: Outcome) -> dict[str, Any]:
     figures = {
         "converged": outcome.converged,
         "iterations": outcome.iterations,
+        "stop_reason": outcome.stop_reason,
+        "doubts": outcome.doubts,
         "seconds": outcome.seconds,
         "settings": outcome.settings,
     }

@@ -33,6 +33,8 @@ class Shown:
     output: Path
     seconds: float
     settings: dict[str, Any]
+    stop_reason: str
+    doubts: list[str]
     psnr_before: float
     psnr: float
 
@@ -80,6 +82,8 @@ def _restore_sample(task: str, request: DemoRequest, watch: Watch) -> tuple[Show
         _paths(request.folder, task)[1],
         seconds,
         result.settings,
+        result.stop_reason,
+        result.doubts,
         psnr_before=psnr(sample.before.clip(0, 1), sample.truth),
         psnr=psnr(after.clip(0, 1), sample.truth),
     )

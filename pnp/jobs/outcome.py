@@ -25,6 +25,8 @@ class Done:
     converged: bool  # every slice did
     iterations: int  # the most that a slice took
     settings: dict[str, Any]  # of the middle slice
+    stop_reason: str  # of the first slice that did not converge, or else of the middle one
+    doubts: list[str]  # of all slices, each once; they are among the warnings too
     score: Score | None = None  # if there was a reference
     warnings: list[str] = field(default_factory=list)
 

@@ -31,8 +31,9 @@ class _Tally:
 
     def __init__(self, job: Job, source: Source) -> None:
         self.middle_position = len(source.indices) // 2
-        self.converged = True
+        self.unconverged_reason: str | None = None
         self.iterations = 0
+        self.doubts = Notes()
         self.scores: Scores | None = None
         if job.request.reference:
             self.scores = Scores(job.request.reference, source.like)
@@ -44,8 +45,16 @@ class _Tally:
             self.middle = result
         if self.scores:
             self.scores.add(result.image)
-        self.converged = self.converged and result.converged
+        if self.converged and not result.converged:
+            self.unconverged_reason = result.stop_reason
         self.iterations = max(self.iterations, result.iterations)
+        for doubt in result.doubts:
+            self.doubts.add(doubt)
+        self.doubts.end_slice()
+
+    @property
+    def converged(self) -> bool:
+        return self.unconverged_reason is None
 
 
 def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: Notes) -> Done | None:
@@ -88,6 +97,8 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
         converged=tally.converged,
         iterations=tally.iterations,
         settings=tally.middle.settings,
+        stop_reason=tally.unconverged_reason or tally.middle.stop_reason,
+        doubts=tally.doubts.sentences,
         warnings=notes.sentences,
     )
     if tally.scores:
@@ -97,7 +108,7 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
 
 def _images(slices: Iterator[_Restored], tally: _Tally, notes: Notes) -> Iterator[np.ndarray]:
     for position, restored in enumerate(slices):
-        for sentence in restored.warnings:
+        for sentence in restored.warnings + restored.result.doubts:
             notes.add(sentence)
         tally.add(position, restored.result)
         notes.end_slice()

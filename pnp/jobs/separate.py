@@ -78,4 +78,6 @@ def _separate(request: SeparateRequest, watch: Watch) -> Done:
         converged=result.converged,
         iterations=result.iterations,
         settings={"weight": weight, "iterations": result.iterations},
+        stop_reason=result.stop_reason,
+        doubts=result.doubts,
     )

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import h5py
@@ -15,6 +16,7 @@ import pnp
 from pnp.cli import main
 from pnp.operators import Radon
 from pnp.operators.fourier import to_kspace
+from pnp.solvers import Result
 from tests.support import coil_maps, psnr, sample
 
 SCRIPT = str(Path(__file__).parents[2] / "scripts" / "restore.py")
@@ -139,7 +141,29 @@ def test_bad_input_is_one_line_and_touches_nothing(run, line, words):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_doubts_are_warned_of(run):
+def test_the_doubts_of_a_stack_are_printed_and_listed_once(run, monkeypatch):
+    def doubtful(image, **_):
+        level = image.max()
+        doubts = [f"The residual is {level:.1f} times the noise."] + ["The mask is odd."] * int(level == 3)
+        for doubt in doubts:
+            warnings.warn(doubt, pnp.InputWarning, stacklevel=1)
+        return Result(image, image, level != 3, 7, doubts=doubts)
+
+    monkeypatch.setattr("pnp.tasks.denoise.denoise", doubtful)
+    np.save("stack.npy", np.ones((3, 8, 8)) * [[[1]], [[2]], [[3]]])
+    printed = run("denoise stack.npy -o out.npy --json")
+    report = json.loads(printed.out)
+    assert report["doubts"] == ["The residual is 1.0 times the noise.", "The mask is odd."]
+    assert printed.err.count("warning: The residual") == printed.err.count("warning: The mask") == 1
+    assert (report["converged"], report["stop_reason"]) == (False, "max_iter")
+
+
+def test_json_says_why_a_run_stopped(run):
+    report = json.loads(run("denoise noisy.png -o a.png --json").out)
+    assert (report["stop_reason"], report["doubts"]) == ("direct", [])
+
+
+def test_likely_slips_are_warned_of(run):
     np.save("float.npy", TRUTH)
     assert "did you mean 5.1" in run("denoise noisy.png -o a.png --sigma 0.02").err
     assert "did you mean 0.098" in run("denoise float.npy -o a.npy --sigma 25").err

@@ -18,8 +18,7 @@ from pnp.solvers import Result
 
 
 def test_the_table_lists_the_librarys_solvers():
-    functions = [name for name in pnp.solvers.__all__ if name.islower()]
-    assert sorted(SOLVERS) == sorted(functions)
+    assert sorted(SOLVERS) == sorted(pnp.solvers.SOLVERS)
 
 
 @pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
