@@ -1,4 +1,4 @@
-"""Where the rotation axis meets the detector."""
+"""Where the rotation axis meets the detector. Sinograms are (views, bins); positions are in bins."""
 
 import warnings
 
@@ -9,85 +9,161 @@ from pnp.errors import InputWarning
 from pnp.estimate.sinogram import edge_level, is_truncated, noise
 from pnp.operators import Radon
 
+# All the numbers here are judgements. A doubt is the standard error of the centre-of-mass axis.
+USABLE_DOUBT = 0.5  # bins
+CLEAR_OFFSET = 4  # doubts from the middle; so far off, even a doubtful axis beats the middle
+CHANCE_OFFSET = 2  # doubts from the middle; any nearer, the scan is taken as centred
+# Beam hardening and drift move the centre of mass a little, and show in its doubt.
+REFINE_ABOVE_DOUBT = 0.03  # bins
+REFINE_ABOVE_ARC = 150  # degrees; a shorter scan draws streaks wherever its axis is
+LARGEST_REFINEMENT = 5  # doubts
+
+# The centre of mass leaves out air, whose faint drift has a long lever.
+SOLID_WINDOW = 9  # bins; they are averaged against noise, and then added as a margin
+SOLID_SHARE = 0.02  # of the thickest ray
+SOLID_SIGMAS = 1.5  # of one bin's noise, which is 4.5 of the window's
+INDEPENDENT_VIEWS = 12  # errors drift from view to view, so more views than this add nothing
+
+FULL_TURN_GAP = 3  # a scan goes all the way round if no gap is this many times the usual one
+MOST_MISS = np.deg2rad(10)  # two views count as opposite up to this far from half a turn
+SAME_MISS = 1e-3  # radians; pairs this close to the best one are used too
+
+# The refinement makes three back-projections, so it works on a bounded sample.
+MOST_VIEWS = 200
+MOST_SIDE = 1024  # pixels
+SMOOTHING = 1.0  # bins, so that noise adds few negative values of its own
+SEEN_RADIUS = 0.48  # of the side: a little inside the circle that every view covers
+LEAST_BEND = 0.002  # of the middle cost; three costs that bend less show no minimum
+
+TINY = 1e-30  # against division by 0
+
 
 def find_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float:
     """In bins from 0. The detector's middle, with a warning, if the scan cannot tell."""
     middle = (sinogram.shape[1] - 1) / 2
-    if not np.ptp(sinogram):
+    if np.ptp(sinogram) == 0:
         return middle
-    angles = np.deg2rad(degrees)
+    axis = None
     if not is_truncated(sinogram):
-        axis, doubt = _by_centre_of_mass(sinogram, angles, fan)
-        if doubt < 0.5 or abs(axis - middle) > 4 * doubt:
-            if abs(axis - middle) < 2 * doubt:
-                return middle
-            # Beam hardening and drift move the centre of mass a little, and show in its doubt.
-            refine = doubt > 0.03 and not fan and np.ptp(degrees) > 150
-            return axis + (float(np.clip(_sharpest(sinogram, degrees, axis), -5 * doubt, 5 * doubt)) if refine else 0)
-    if (opposite := _by_opposite_views(sinogram, angles, fan)) is not None:
-        return opposite
-    message = f"This scan does not show where its axis is, so the middle bin, {middle:g}, is used; give the center."
-    warnings.warn(message, InputWarning, stacklevel=3)
-    return middle
+        axis = _by_centre_of_mass(sinogram, degrees, fan)
+    if axis is None:
+        axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
+    if axis is None:
+        message = f"This scan does not show where its axis is, so the middle bin, {middle:g}, is used; give the center."
+        warnings.warn(message, InputWarning, stacklevel=3)
+        return middle
+    return axis
 
 
-def _by_centre_of_mass(sinogram: np.ndarray, angles: np.ndarray, fan: bool) -> tuple[float, float]:
-    """The centre of mass swings about the axis as a sine. Returns the axis and its standard error."""
+def _by_centre_of_mass(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
+    """The centre of mass swings about the axis as a sine. None if that leaves too much doubt."""
+    middle = (sinogram.shape[1] - 1) / 2
+    axis, doubt = _fit_swing(_centres_of_mass(sinogram), np.deg2rad(degrees), fan)
+    offset = abs(axis - middle)
+    if not (doubt < USABLE_DOUBT or offset > CLEAR_OFFSET * doubt):
+        return None
+    if offset < CHANCE_OFFSET * doubt:
+        return middle
+    if doubt > REFINE_ABOVE_DOUBT and not fan and np.ptp(degrees) > REFINE_ABOVE_ARC:
+        limit = LARGEST_REFINEMENT * doubt
+        axis += float(np.clip(_sharpest_shift(sinogram, degrees, axis), -limit, limit))
+    return axis
+
+
+def _centres_of_mass(sinogram: np.ndarray) -> np.ndarray:
     from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-    bins, mass = np.arange(sinogram.shape[1]), sinogram - np.median(edge_level(sinogram))
-    # Air is left out: its faint drift has a long lever.
-    solid = uniform_filter1d(mass, 9) > max(0.02 * mass.max(), 1.5 * noise(sinogram))
-    mass = mass * maximum_filter1d(solid, 9)
-    centres = mass @ bins / np.maximum(mass.sum(1), 1e-30)
-    waves = [wave(n * angles) for n in (1, 2)[: 1 + fan] for wave in (np.cos, np.sin)]  # perspective adds a harmonic
-    design = np.stack([np.ones_like(angles), *waves], 1)
-    if len(angles) <= design.shape[1]:
+    mass = sinogram - np.median(edge_level(sinogram))
+    threshold = max(SOLID_SHARE * mass.max(), SOLID_SIGMAS * noise(sinogram))
+    solid = uniform_filter1d(mass, SOLID_WINDOW) > threshold
+    mass = mass * maximum_filter1d(solid, SOLID_WINDOW)
+    positions = np.arange(sinogram.shape[1])
+    return mass @ positions / np.maximum(mass.sum(1), TINY)
+
+
+def _fit_swing(centres: np.ndarray, angles: np.ndarray, fan: bool) -> tuple[float, float]:
+    """The constant in centres ≈ constant + a·cos θ + b·sin θ, and its standard error."""
+    terms = [np.ones_like(angles), np.cos(angles), np.sin(angles)]
+    if fan:  # perspective adds a harmonic
+        terms += [np.cos(2 * angles), np.sin(2 * angles)]
+    if len(angles) <= len(terms):
         return 0.0, np.inf
+    design = np.stack(terms, axis=1)
     inverse = np.linalg.pinv(design)
     misfit = centres - design @ inverse @ centres
-    # Such errors drift from view to view, so many views count as no more than a dozen independent ones.
-    doubt = misfit.std() * np.linalg.norm(inverse[0]) * max(1, len(angles) / 12) ** 0.5
+    views_per_independent = max(1, len(angles) / INDEPENDENT_VIEWS)
+    doubt = misfit.std() * np.linalg.norm(inverse[0]) * views_per_independent**0.5
     return float(inverse[0] @ centres), float(doubt)
 
 
 def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray, fan: bool) -> float | None:
-    """A view is the mirror image, about the axis, of the view half a turn later; in a fan, only on average."""
-    turn = np.sort(angles % (2 * np.pi))
-    gaps = np.diff(turn, append=turn[0] + 2 * np.pi)
-    if gaps.max() < 3 * np.median(gaps):
-        first = second = sinogram.mean(0, keepdims=True)
-    else:
-        miss = abs((angles[:, None] - angles) % (2 * np.pi) - np.pi)
-        if fan or miss.min() > np.deg2rad(10):
-            return None
-        first, second = (sinogram[views] for views in np.nonzero(miss < miss.min() + 1e-3))
-    bins = sinogram.shape[1]
-    doubled = np.arange(bins // 4, 2 * bins - 1 - bins // 4)  # twice the axis
-    costs = []
-    for total in doubled:
-        span = np.arange(max(0, total - bins + 1), min(bins, total + 1))
-        a, b = first[:, span], second[:, total - span]
-        costs.append((a - b).var() / (a.var() + b.var() + 1e-30))
-    best = int(np.argmin(costs))
-    if not 0 < best < len(costs) - 1:
+    """A view is the mirror image, about the axis, of the view half a turn later."""
+    pairs = _opposite_views(sinogram, angles, fan)
+    if pairs is None:
         return None
-    return float(doubled[best] + _lowest_point(*costs[best - 1 : best + 2])) / 2
+    views, opposites = pairs
+
+    # Mirroring takes bin i to bin 2·axis − i. Each trial leaves a quarter of the bins to compare.
+    bins = sinogram.shape[1]
+    doubled_axes = np.arange(bins // 4, 2 * bins - 1 - bins // 4)
+    costs = []
+    for doubled_axis in doubled_axes:
+        overlap = np.arange(max(0, doubled_axis - bins + 1), min(bins, doubled_axis + 1))
+        seen = views[:, overlap]
+        mirrored = opposites[:, doubled_axis - overlap]
+        costs.append((seen - mirrored).var() / (seen.var() + mirrored.var() + TINY))
+
+    best = int(np.argmin(costs))
+    if best in (0, len(costs) - 1):
+        return None
+    return float(doubled_axes[best] + _lowest_point(*costs[best - 1 : best + 2])) / 2
 
 
-def _sharpest(sinogram: np.ndarray, degrees: np.ndarray, axis: float) -> float:
-    """The shift, of a bin at most, that leaves the least of the negative arcs which a wrong axis draws."""
+def _opposite_views(
+    sinogram: np.ndarray,
+    angles: np.ndarray,
+    fan: bool,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Two stacks of profiles that mirror each other, if the scan has any."""
+    in_turn = np.sort(angles % (2 * np.pi))
+    gaps = np.diff(in_turn, append=in_turn[0] + 2 * np.pi)
+    if gaps.max() < FULL_TURN_GAP * np.median(gaps):
+        # The mean of a full turn mirrors itself, even in a fan, whose single views do not.
+        mean_view = sinogram.mean(0, keepdims=True)
+        return mean_view, mean_view
+    miss = abs((angles[:, None] - angles) % (2 * np.pi) - np.pi)
+    if fan or miss.min() > MOST_MISS:
+        return None
+    first, second = np.nonzero(miss < miss.min() + SAME_MISS)
+    return sinogram[first], sinogram[second]
+
+
+def _sharpest_shift(sinogram: np.ndarray, degrees: np.ndarray, axis: float) -> float:
+    """The shift, of a bin at most, that leaves the least of the negative arcs of a wrong axis."""
     from scipy.ndimage import gaussian_filter1d
 
-    bins, stride = sinogram.shape[1], len(degrees) // 200 + 1
-    y, side = torch.from_numpy(gaussian_filter1d(sinogram[::stride], 1.0)).float(), min(bins, 1024)
-    seen = torch.from_numpy(np.hypot(*np.mgrid[:side, :side] - (side - 1) / 2) < 0.48 * side)
-    scans = (Radon((side, side), degrees[::stride], bins, axis + shift, bin_size=side / bins) for shift in (-1, 0, 1))
-    before, at, after = (-float(scan.fbp(y)[seen].clamp_max(0).sum()) for scan in scans)
-    return _lowest_point(before, at, after) if before + after > 2.002 * at else 0.0
+    stride = len(degrees) // MOST_VIEWS + 1
+    views = torch.from_numpy(gaussian_filter1d(sinogram[::stride], SMOOTHING)).float()
+    bins = sinogram.shape[1]
+    side = min(bins, MOST_SIDE)
+    rows, columns = np.mgrid[:side, :side] - (side - 1) / 2
+    seen = torch.from_numpy(np.hypot(rows, columns) < SEEN_RADIUS * side)
+
+    def negative_mass(center: float) -> float:
+        scan = Radon((side, side), degrees[::stride], bins, center, bin_size=side / bins)
+        return -float(scan.fbp(views)[seen].clamp_max(0).sum())
+
+    before = negative_mass(axis - 1)
+    at = negative_mass(axis)
+    after = negative_mass(axis + 1)
+    if before - 2 * at + after > LEAST_BEND * at:
+        return _lowest_point(before, at, after)
+    return 0.0
 
 
 def _lowest_point(before: float, at: float, after: float) -> float:
     """Of the parabola through these values at −1, 0 and 1."""
     bend = before - 2 * at + after
-    return float(np.clip((before - after) / (2 * bend), -1, 1)) if bend > 0 else 0.0
+    if bend > 0:
+        return float(np.clip((before - after) / (2 * bend), -1, 1))
+    return 0.0

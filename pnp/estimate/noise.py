@@ -1,46 +1,90 @@
-"""The level of white noise in an image."""
+"""The level of noise in an image. `planes` is (planes, H, W), and levels are in its units."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_MOST_PATCHES = 60_000
+# All the numbers here are judgements, unless a comment derives them.
+PATCH_SIDE = 7  # pixels; a small image gets a third of its side
+MOST_PATCHES = 60_000  # over a thousand for each pixel of a patch; more would add only time
+FLAT_ENERGY = 1e-12  # padding and burnt-out areas say nothing about the noise
+LEAST_PATCHES = 4  # for each pixel of a patch; with fewer, a covariance means nothing
+# Texture leaks into every eigenvalue, so the quiet patches are asked again.
+QUIET_ENERGY = 2  # times what noise alone would give
+LEAST_QUIET_SHARE = 0.3  # of the patches, in case the first answer was low
+LEAST_QUIET_PATCHES = 50  # for each pixel of a patch; with fewer, the first answer stands
+
+# The second difference along both axes has the weights [1 −2 1]ᵀ[1 −2 1], whose norm is 6.
+SECOND_DIFFERENCE_GAIN = 6
+MOST_EMPTY_SHARE = 0.05  # of pixels with no count; with more, the root's noise is not even
+
+JPEG_BLOCK = 8  # pixels, by the standard
+LEAST_JPEG_SIDE = 5 * JPEG_BLOCK  # a median over fewer blocks cannot tell an edge from the grid
+CHANCE_EXCESS = 1.2  # the roughest place in a block may have this times the median power by chance
+ERROR_PER_ROUGHNESS = 0.5  # JPEG's root mean square error, over the grid's extra roughness
 
 
 def noise_level(planes: np.ndarray) -> float:
-    """From the covariance of patches (Chen, Zhu and Heng 2015): its smallest eigenvalues hold nothing but noise."""
-    side = min(7, *(max(1, size // 3) for size in planes.shape[1:]))
+    """σ of white noise, from the covariance of patches (Chen, Zhu and Heng 2015).
+
+    Its smallest eigenvalues hold nothing but noise. An image too small to tell gives 0.
+    """
+    side = min(PATCH_SIDE, min(planes.shape[1:]) // 3)
     if side < 2:
         return 0.0
-    windows = sliding_window_view(planes, (side, side), (1, 2))
-    count = int(np.prod(windows.shape[:3]))
-    chosen = (
-        np.arange(count) if count <= _MOST_PATCHES else np.random.default_rng(0).integers(count, size=_MOST_PATCHES)
-    )
-    patches = windows[np.unravel_index(chosen, windows.shape[:3])].reshape(len(chosen), -1)
-    patches = patches - patches.mean(1, keepdims=True)
+    pixels = side**2
+    patches = _sample_patches(planes, side)
     energy = np.einsum("ij,ij->i", patches, patches)
-    varied = energy > 1e-12  # padding and burnt-out areas say nothing about the noise
-    patches, energy = patches[varied], energy[varied]
-    if len(patches) < 4 * side**2:
+    varied = energy > FLAT_ENERGY
+    patches = patches[varied]
+    energy = energy[varied]
+    if len(patches) < LEAST_PATCHES * pixels:
         return 0.0
+
     variance = _smallest_variance(patches)
-    # Texture leaks into every eigenvalue, so ask again, of the patches that hold little more than noise.
-    quiet = energy < max(2 * side**2 * variance, np.quantile(energy, 0.3))
-    return float(np.sqrt(_smallest_variance(patches[quiet]) if quiet.sum() > 50 * side**2 else variance))
+    quiet = energy < max(QUIET_ENERGY * pixels * variance, np.quantile(energy, LEAST_QUIET_SHARE))
+    if quiet.sum() > LEAST_QUIET_PATCHES * pixels:
+        variance = _smallest_variance(patches[quiet])
+    return float(np.sqrt(variance))
+
+
+def _sample_patches(planes: np.ndarray, side: int) -> np.ndarray:
+    """One patch in each row, less its mean."""
+    windows = sliding_window_view(planes, (side, side), axis=(1, 2))
+    places = windows.shape[:3]
+    count = int(np.prod(places))
+    if count > MOST_PATCHES:
+        generator = np.random.default_rng(0)
+        chosen = generator.integers(count, size=MOST_PATCHES)
+    else:
+        chosen = np.arange(count)
+    patches = windows[np.unravel_index(chosen, places)].reshape(len(chosen), -1)
+    return patches - patches.mean(1, keepdims=True)
+
+
+def _smallest_variance(patches: np.ndarray) -> float:
+    """Drop the largest eigenvalues until the rest lie evenly about their mean, as noise's do."""
+    covariance = (patches.T @ patches).astype(float) / len(patches)
+    eigenvalues = np.linalg.eigvalsh(covariance)[1:].clip(0)  # the first, 0, is the mean's
+    while eigenvalues.mean() > np.median(eigenvalues) and len(eigenvalues) > 2:
+        eigenvalues = eigenvalues[:-1]
+    return float(eigenvalues.mean())
 
 
 def count_noise(planes: np.ndarray) -> float:
-    """The noise of photon counts, in any unit, at their mean level.
+    """σ of photon counts, in any unit, at their mean level.
 
-    Finest differences hold all of it, but texture too; patches of the root are exact unless counts are very few.
+    The finest differences hold all of the noise, but texture too. Patches of the square root, whose
+    noise is even, are exact unless the counts are very few.
     """
-    planes = planes.clip(0)
     if min(planes.shape[1:]) < 3:
         return 0.0
-    rough = float(np.diff(np.diff(planes, 2, 1), 2, 2).std() / 6)
-    if (planes == 0).mean() > 0.05:
-        return rough
-    return min(rough, noise_level(2 * np.sqrt(planes)) * float(planes.mean()) ** 0.5)
+    planes = planes.clip(0)
+    differences = np.diff(np.diff(planes, n=2, axis=1), n=2, axis=2)
+    by_differences = float(differences.std() / SECOND_DIFFERENCE_GAIN)
+    if (planes == 0).mean() > MOST_EMPTY_SHARE:
+        return by_differences
+    by_patches = noise_level(2 * np.sqrt(planes)) * float(planes.mean()) ** 0.5
+    return min(by_differences, by_patches)
 
 
 def brightness(planes: np.ndarray, channels: int) -> np.ndarray:
@@ -48,22 +92,20 @@ def brightness(planes: np.ndarray, channels: int) -> np.ndarray:
     return planes.reshape(-1, channels, *planes.shape[1:]).sum(1) / channels**0.5
 
 
-def _smallest_variance(patches: np.ndarray) -> float:
-    """Drop the largest eigenvalues until the rest are spread evenly about their mean, as those of noise are."""
-    eigenvalues = np.linalg.eigvalsh((patches.T @ patches).astype(float) / len(patches))[1:].clip(0)
-    while eigenvalues.mean() > np.median(eigenvalues) and len(eigenvalues) > 2:
-        eigenvalues = eigenvalues[:-1]
-    return float(eigenvalues.mean())
-
-
 def blockiness(planes: np.ndarray) -> float:
-    """The error that JPEG compression left in a blurred image, from the extra roughness on a grid of 8 pixels."""
-    if min(planes.shape[1:]) < 40:
+    """The error that JPEG left in a blurred image, from the extra roughness on its grid."""
+    if min(planes.shape[1:]) < LEAST_JPEG_SIDE:
         return 0.0
-    excesses = []
-    for lines in (planes, planes.swapaxes(1, 2)):
-        rough = abs(np.diff(lines, 3)).mean(1)
-        # The median over blocks, so that a few straight edges do not pass for the grid.
-        phases = np.median(rough[:, : rough.shape[1] // 8 * 8].reshape(len(rough), -1, 8), 1) ** 2
-        excesses.append((phases.max(1) - 1.2 * np.median(phases, 1)).mean())
-    return 0.5 * float(np.sqrt(max(0, min(excesses))))
+    # A grid shows along both axes, and stripes in the scene along only one.
+    excess = min(_grid_excess(planes), _grid_excess(planes.swapaxes(1, 2)))
+    return ERROR_PER_ROUGHNESS * float(np.sqrt(max(0, excess)))
+
+
+def _grid_excess(planes: np.ndarray) -> float:
+    """How much more squared roughness one column in eight has than the others."""
+    roughness = abs(np.diff(planes, n=3)).mean(1)
+    blocks = roughness.shape[1] // JPEG_BLOCK
+    by_block = roughness[:, : blocks * JPEG_BLOCK].reshape(len(planes), blocks, JPEG_BLOCK)
+    # The median over blocks, so that a few straight edges do not pass for the grid.
+    power = np.median(by_block, axis=1) ** 2
+    return (power.max(1) - CHANCE_EXCESS * np.median(power, axis=1)).mean()

@@ -2,39 +2,58 @@
 
 import numpy as np
 
-_AROUND = np.array([(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]).T
+NEIGHBOUR_ROWS = np.array([-1, -1, -1, 0, 0, 1, 1, 1])
+NEIGHBOUR_COLUMNS = np.array([-1, 0, 1, -1, 1, -1, 0, 1])
+
+# All the numbers here are judgements.
+HOT_SPREADS = 6  # a hot pixel stands this far outside its neighbours' spread, so texture is safe
+IMPULSE_WINDOW = (1, 5, 5)  # within a plane; its median holds while under half are impulses
+LEAST_SALT_AND_PEPPER = 0.005  # of the pixels; with fewer at the extremes, any value may be wrong
+IMPULSE_SPREADS = 3  # times the local spread, and as many times that of the whole image
+LEAST_IMPULSE = 0.02  # of white; it guards smooth, clean areas, where both spreads are 0
 
 
 def mend_hot_pixels(planes: np.ndarray, height: float) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-    """The indices of lone pixels that stand more than `height` off their neighbours, and values to put there."""
-    suspect = np.zeros(planes.shape, bool)
-    if min(planes.shape[1:]) > 2:
-        for plane, flags in zip(planes, suspect, strict=True):
-            steps = abs(np.diff(plane)) > height
-            flags[:, 1:] |= steps
-            flags[:, :-1] |= steps
-    k, i, j = np.nonzero(suspect)
-    rows, columns = (
-        n - 1 - abs(n - 1 - abs(p[:, None] + d)) for p, d, n in zip((i, j), _AROUND, planes.shape[1:], strict=True)
-    )
-    around = planes[k[:, None], rows, columns]
-    middle = np.median(around, 1)
+    """The indices of lone pixels more than `height` off their neighbours, and values to put there."""
+    plane, row, column = np.nonzero(_beside_a_step(planes, height))
+    neighbour_rows = _mirrored(row[:, None] + NEIGHBOUR_ROWS, planes.shape[1])
+    neighbour_columns = _mirrored(column[:, None] + NEIGHBOUR_COLUMNS, planes.shape[2])
+    neighbours = planes[plane[:, None], neighbour_rows, neighbour_columns]
+    median = np.median(neighbours, axis=1)
     # The second farthest neighbour, so that a pair of hot pixels is found, but a thin line is not.
-    spread = np.sort(abs(around - middle[:, None]), 1)[:, -2]
-    hot = abs(planes[k, i, j] - middle) > height + 6 * spread
-    return (k[hot], i[hot], j[hot]), middle[hot]
+    spread = np.sort(abs(neighbours - median[:, None]), axis=1)[:, -2]
+    hot = abs(planes[plane, row, column] - median) > height + HOT_SPREADS * spread
+    return (plane[hot], row[hot], column[hot]), median[hot]
+
+
+def _beside_a_step(planes: np.ndarray, height: float) -> np.ndarray:
+    """A cheap first sieve, which goes a plane at a time to spare memory."""
+    suspect = np.zeros(planes.shape, bool)
+    if min(planes.shape[1:]) < 3:
+        return suspect
+    for plane, flags in zip(planes, suspect, strict=True):
+        steps = abs(np.diff(plane)) > height
+        flags[:, 1:] |= steps
+        flags[:, :-1] |= steps
+    return suspect
+
+
+def _mirrored(indices: np.ndarray, size: int) -> np.ndarray:
+    """Indices just past either end are reflected back inside."""
+    last = size - 1
+    return last - abs(last - abs(indices))
 
 
 def find_impulses(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which pixels are impulses, and the planes with a local median in their place."""
+    """Which pixels are impulses, and the planes with a local median in their place. White is 1."""
     from scipy.ndimage import median_filter
 
-    middle = median_filter(planes, (1, 5, 5))
-    distance = abs(planes - middle)
-    spread = median_filter(distance, (1, 5, 5))
+    median = median_filter(planes, IMPULSE_WINDOW)
+    distance = abs(planes - median)
     extreme = (planes == planes.min()) | (planes == planes.max())
     impulses = extreme & (distance > 0)
-    if impulses.mean() < 0.005:  # not salt and pepper, so impulses may take any value
-        impulses = distance > 3 * spread + 3 * np.median(distance) + 0.02
-    mended = np.where(impulses, middle, planes)
-    return impulses, mended
+    if impulses.mean() < LEAST_SALT_AND_PEPPER:
+        local_limit = IMPULSE_SPREADS * median_filter(distance, IMPULSE_WINDOW)
+        overall_limit = IMPULSE_SPREADS * np.median(distance)
+        impulses = distance > local_limit + overall_limit + LEAST_IMPULSE
+    return impulses, np.where(impulses, median, planes)

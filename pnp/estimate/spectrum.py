@@ -1,15 +1,52 @@
 """The noise and the kernel's error, from the power spectrum of a blurred image.
 
-The spectrum is modelled as (|H|² + κ)·S + σ². S is the scene's, smooth in frequency and direction; κ is the power of
-the error in the kernel, which fills the zeros of H; σ² is white noise. All are fitted by maximum likelihood (Whittle).
+The spectrum is modelled as (|H|² + κ)·S + σ². S is the scene's, smooth in frequency and direction;
+κ is the power of the error in the kernel, which fills the zeros of H; σ² is white noise. All are
+fitted by maximum likelihood (Whittle 1953).
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-_MOST_FREQUENCIES = 16_000
-_FEWEST_FREQUENCIES = 30
+from pnp.estimate.periodogram import expected_gain, periodogram
+
+# All the numbers here are judgements. Images are on [0, 1].
+MOST_FREQUENCIES = 16_000  # plenty for ten unknowns; more would add only time
+FEWEST_FREQUENCIES = 30  # with fewer, an ordinary photograph is assumed:
+ORDINARY_SCENE_POWER = 0.01
+ORDINARY_NOISE = 0.01
+AXIS_WIDTH = 1.5  # frequencies; the frame's own edges put power on the axes, whatever the blur
+EFFECTIVE_NOISE_STEPS = 8  # of a fixed-point iteration
+
+# log S is a sum of features. A Gaussian prior on their coefficients rules where the blur leaves no
+# signal. These are its precisions, in the order of `_scene_features`.
+PRIOR_PRECISIONS = (
+    0,  # the level is free
+    10,  # the slope stays within about 0.3 of `USUAL_SLOPE`
+    400,  # the bend is held tightly, since it decides how S carries on into the noise
+    10,  # the share of the frequency that lies along a volume's depth
+    *(10, 10, 10, 10),  # the direction in the plane
+)
+USUAL_SLOPE = -1.3  # of log S against log f²: somewhat steeper than the 1/f² of sharp photographs
+PIVOT = 40  # 1/f² where slope and bend vanish: mid-band, so that they hardly trade with the level
+LEAST_PRECISION = 1e-3  # so that even a free unknown cannot drift off
+PINNED = 1e12  # the precision of an unknown that is given
+
+# The fit starts from these.
+PASSBAND_QUANTILE = 0.97  # of the gain; above it the scene is seen almost unblurred
+STOPBAND_QUANTILE = 0.2  # of the gain; below it there is little but noise
+FIRST_KERNEL_ERROR = 1e-4
+
+MOST_STEPS = 30
+DAMPING = 1  # added to the information, so that a step stays finite where the data say nothing
+LARGEST_STEP = 1  # in any logarithm
+LARGEST_RATIO = 10  # of power to model that counts in full; a regular pattern makes larger peaks
+FLAT_LIKELIHOOD = 0.3  # twice the gain in log likelihood for which a further step is not worth it
+SETTLED_GROWTH = 2e-3  # of log κ in a step; the likelihood is also flat while κ is far too small
+
+NEGLIGIBLE_GAIN = 1e-12
+NEGLIGIBLE_POWER = 1e-14  # it keeps the logarithms of a blank image finite
 
 
 @dataclass
@@ -23,83 +60,117 @@ class Spectrum:
     noise: float  # σ
 
     def effective_noise(self) -> float:
-        """The noise, with what the kernel's error makes of the edges that can be recovered despite both."""
+        """The noise, plus what the kernel's error makes of the edges that survive both."""
         sigma = self.noise
-        for _ in range(8):
+        for _ in range(EFFECTIVE_NOISE_STEPS):
             sigma = float(np.sqrt(self.noise**2 + self.kernel_error * self.slope(sigma) ** 2))
         return sigma
 
     def recovered(self, sigma: float) -> np.ndarray:
         """The share of each frequency that the Wiener filter for this noise gets back."""
-        return self.gain * self.scene / (self.gain * self.scene + sigma**2)
+        signal = self.gain * self.scene
+        return signal / (signal + sigma**2)
 
     def slope(self, sigma: float) -> float:
         """The root mean square gradient of that filter's result."""
         return float(np.sqrt(np.mean(self.roughness * self.scene * self.recovered(sigma))))
 
 
-def fit_spectrum(planes: np.ndarray, kernel: np.ndarray, periodic: bool, sigma: float | None = None) -> Spectrum:
-    """`planes` holds images, or volumes, along its first axis. Given `sigma`, only the scene is fitted."""
-    shape, axes = planes.shape[1:], tuple(range(1, planes.ndim))
-    tapers = [np.ones(size) if periodic else _taper(size) for size in shape]
-    tapered = planes - planes.mean(axes, keepdims=True)
-    for axis, taper in zip(axes, tapers, strict=True):
-        tapered = tapered * taper.reshape((-1,) + (1,) * (planes.ndim - 1 - axis))
-    power = (abs(np.fft.rfftn(tapered, axes=axes, norm="ortho")) ** 2).mean(0)
-    grid = np.meshgrid(*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1]), indexing="ij")
-    # The frame's own edges put power on the axes, whatever the blur.
-    usable = np.flatnonzero((abs(grid[-1]) > 1.5 / shape[-1]) & (abs(grid[-2]) > 1.5 / shape[-2]))
-    if len(usable) < _FEWEST_FREQUENCIES:  # too small to measure: assume an ordinary photograph
-        return Spectrum(np.full(1, (kernel**2).sum()), np.full(1, 0.01), np.ones(1), 0.0, sigma or 0.01)
-    chosen = np.random.default_rng(0).permutation(usable)[:_MOST_FREQUENCIES]
-    power, gain, *f = (np.ravel(a)[chosen] for a in (power, _expected_gain(kernel, tapers, periodic), *grid))
-    squared, angle = sum(part**2 for part in f), np.arctan2(f[-2], f[-1])
-    radius, axial = np.log(40 * squared), f[0] ** 2 / squared * (len(f) == 3)
-    directions = [wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin)]
-    features = np.stack([np.ones_like(radius), radius, radius**2 / 4, axial, *directions])
-    scene, kernel_error, variance = _whittle(power + 1e-14, gain, features, sigma)
-    return Spectrum(gain, scene, (4 * np.sin(np.pi * np.array(f)) ** 2).sum(0), kernel_error, variance**0.5)
+def fit_spectrum(
+    planes: np.ndarray,
+    kernel: np.ndarray,
+    periodic: bool,
+    sigma: float | None = None,
+) -> Spectrum:
+    """`planes` holds images, or volumes, along its first axis. Given `sigma`, only S is fitted."""
+    shape = planes.shape[1:]
+    axis_frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
+    grid = np.meshgrid(*axis_frequencies, indexing="ij")
+    off_vertical_axis = abs(grid[-1]) > AXIS_WIDTH / shape[-1]
+    off_horizontal_axis = abs(grid[-2]) > AXIS_WIDTH / shape[-2]
+    usable = np.flatnonzero(off_vertical_axis & off_horizontal_axis)
+    if len(usable) < FEWEST_FREQUENCIES:
+        return Spectrum(
+            gain=np.full(1, (kernel**2).sum()),
+            scene=np.full(1, ORDINARY_SCENE_POWER),
+            roughness=np.ones(1),
+            kernel_error=0.0,
+            noise=sigma or ORDINARY_NOISE,
+        )
+
+    chosen = np.random.default_rng(0).permutation(usable)[:MOST_FREQUENCIES]
+    frequencies = np.array([component.ravel()[chosen] for component in grid])
+    power = periodogram(planes, periodic).ravel()[chosen] + NEGLIGIBLE_POWER
+    gain = expected_gain(kernel, shape, periodic).ravel()[chosen]
+
+    scene, kernel_error, variance = _most_likely(power, gain, _scene_features(frequencies), sigma)
+    roughness = (4 * np.sin(np.pi * frequencies) ** 2).sum(0)
+    return Spectrum(gain, scene, roughness, kernel_error, variance**0.5)
 
 
-def _taper(size: int) -> np.ndarray:
-    from_edge = size / 2 - abs(np.arange(size) + 0.5 - size / 2)
-    window = np.sin(np.pi / 2 * np.minimum(1, 4 * from_edge / size)) ** 2
-    return window / np.sqrt(np.mean(window**2))
+def _scene_features(frequencies: np.ndarray) -> np.ndarray:
+    """(features, samples), from frequencies (axes, samples) in cycles per pixel."""
+    squared = (frequencies**2).sum(0)
+    log_squared = np.log(PIVOT * squared)
+    along_depth = np.zeros_like(squared)
+    if len(frequencies) == 3:
+        along_depth = frequencies[0] ** 2 / squared
+    angle = np.arctan2(frequencies[-2], frequencies[-1])
+    level = np.ones_like(squared)
+    bend = log_squared**2 / 4
+    directions = [np.cos(2 * angle), np.sin(2 * angle), np.cos(4 * angle), np.sin(4 * angle)]
+    return np.stack([level, log_squared, bend, along_depth, *directions])
 
 
-def _expected_gain(kernel: np.ndarray, tapers: list[np.ndarray], periodic: bool) -> np.ndarray:
-    """|H|² as the taper smears it, so that its leakage is not taken for an error in the kernel."""
-    size, axes = [2 * n - 1 for n in kernel.shape], range(kernel.ndim)
-    correlation = np.fft.irfftn(abs(np.fft.rfftn(kernel, size, axes)) ** 2, size, axes)
-    lags = [np.fft.fftfreq(n, 1 / n).round().astype(int) for n in size]
-    for axis, (taper, lag) in enumerate(zip(tapers, lags, strict=True)):
-        overlap = [1 if periodic else taper[abs(k) :] @ taper[: max(0, len(taper) - abs(k))] / len(taper) for k in lag]
-        correlation *= np.reshape(overlap, (-1,) + (1,) * (kernel.ndim - 1 - axis))
-    wrapped = np.zeros([len(taper) for taper in tapers])
-    np.add.at(wrapped, np.ix_(*(lag % len(taper) for lag, taper in zip(lags, tapers, strict=True))), correlation)
-    return np.fft.rfftn(wrapped).real.clip(0)
+def _prior(
+    power: np.ndarray,
+    gain: np.ndarray,
+    features: np.ndarray,
+    sigma: float | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the precision of each unknown: the features' coefficients, log κ and log σ²."""
+    passband = gain >= np.quantile(gain, PASSBAND_QUANTILE)
+    levels = power / (gain + NEGLIGIBLE_GAIN) * np.exp(-USUAL_SLOPE * features[1])
+    mean = np.zeros(len(features) + 2)
+    mean[0] = np.log(np.median(levels[passband]))
+    mean[1] = USUAL_SLOPE
+    precision = np.array([*PRIOR_PRECISIONS, 0, 0]) + LEAST_PRECISION
+    if sigma is None:
+        stopband = gain <= np.quantile(gain, STOPBAND_QUANTILE)
+        mean[-2:] = np.log([FIRST_KERNEL_ERROR, np.median(power[stopband])])
+    else:
+        mean[-2:] = np.log([NEGLIGIBLE_GAIN, sigma**2])
+        precision[-2:] = PINNED
+    return mean, precision
 
 
-def _whittle(
-    power: np.ndarray, gain: np.ndarray, features: np.ndarray, sigma: float | None
+def _most_likely(
+    power: np.ndarray,
+    gain: np.ndarray,
+    features: np.ndarray,
+    sigma: float | None,
 ) -> tuple[np.ndarray, float, float]:
-    """Fisher scoring on log S = θ·features, log κ and log σ². A prior on θ rules where the blur leaves no signal."""
-    count = len(features)
-    centre, stiffness = np.zeros(count + 2), np.array([0, 10, 400, 10, 10, 10, 10, 10, 0, 0]) + 1e-3
-    level = (power / (gain + 1e-12) * np.exp(1.3 * features[1]))[gain >= np.quantile(gain, 0.97)]
-    centre[:2] = np.log(np.median(level)), -1.3
-    centre[-2:] = np.log([1e-4, np.median(power[gain <= np.quantile(gain, 0.2)])])
-    if sigma is not None:
-        centre[-2:], stiffness[-2:] = np.log([1e-12, sigma**2]), 1e12
-    theta = centre.copy()
-    for _ in range(30):
-        scene, (kernel_error, variance) = np.exp(theta[:count] @ features), np.exp(theta[count:])
+    """S, κ and σ², by Fisher scoring. With J the derivatives of log model by the unknowns θ:
+
+    score       = J·(power/model − 1) − precision·(θ − mean)
+    information = J·Jᵀ + precision
+    θ           = θ + information⁻¹·score
+    """
+    mean, precision = _prior(power, gain, features, sigma)
+    theta = mean.copy()
+    for _ in range(MOST_STEPS):
+        scene = np.exp(theta[:-2] @ features)
+        kernel_error, variance = np.exp(theta[-2:])
         blurred = (gain + kernel_error) * scene
         model = blurred + variance
-        slopes = np.vstack([features * (blurred / model), kernel_error * scene / model, variance / model])
-        score = slopes @ (np.minimum(power / model, 10) - 1) - stiffness * (theta - centre)
-        step = np.linalg.solve(slopes @ slopes.T + np.diag(stiffness + 1), score).clip(-1, 1)
+        J = np.vstack([features * (blurred / model), kernel_error * scene / model, variance / model])
+
+        score = J @ (np.minimum(power / model, LARGEST_RATIO) - 1) - precision * (theta - mean)
+        information = J @ J.T + np.diag(precision + DAMPING)
+        step = np.linalg.solve(information, score).clip(-LARGEST_STEP, LARGEST_STEP)
         theta += step
-        if score @ step < 0.3 and step[-2] < 2e-3:  # the likelihood is flat, and not because κ is still too small
+
+        kernel_error_growth = step[-2]
+        if score @ step < FLAT_LIKELIHOOD and kernel_error_growth < SETTLED_GROWTH:
             break
     return scene, float(kernel_error), float(variance)
