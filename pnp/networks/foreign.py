@@ -1,4 +1,8 @@
-"""Other people's architectures, each behind the same call: module(x, sigma), with sigma shaped (N, 1, 1, 1)."""
+"""Other people's architectures, each behind the same call: module(x, sigma).
+
+x is (N, channels, H, W) on [0, 1], and sigma is (N, 1, 1, 1). Each module also has `channels`,
+`multiple` (of which its sides must be) and `reach` (how many pixels away a pixel matters).
+"""
 
 from collections.abc import Sequence
 
@@ -8,108 +12,181 @@ from torch.nn import functional as F
 
 from pnp.networks.fused import convolve_relu
 
+UNSHUFFLED_CHANNELS = (4, 12)  # FFDNet's: each 2 × 2 block of a grey or a colour image
 
-def convolution(weight: Tensor, bias: Tensor | None = None, stride: int = 1, dilation: int = 1) -> nn.Conv2d:
+BAND_WIDTH = 2  # of σ on 0–255, for each of IRCNN's networks, as they were trained
+BAND_ROUNDING = 1e-4  # in bands; a σ on the upper edge of a band belongs to that band
+
+# How `Rescaled` stretches an image. All are judgements.
+MOST_GAIN = 4.0  # for weaker noise still, only a part of the correction is applied
+PLAIN_GAIN = 1.4  # up to here the whole image is stretched; past it, more and more only its detail
+FADE_POWER = 3  # how fast the local mean loses its gain past that
+LOCAL_RADIUS = 3  # pixels; what differs from the mean of this neighbourhood is detail
+# Stretched values are clipped at a distance from mid-grey that closes in as the gain grows.
+TIGHTEST_LIMIT = 0.6  # a little past black and white
+LIMIT_POWER = 4
+LEAST_SIGMA = 1e-6  # against division by 0
+
+MID_GREY = 0.5
+
+
+def convolution(
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: int = 1,
+    dilation: int = 1,
+) -> nn.Conv2d:
+    """A layer with these weights. Without a stride, it keeps the image's size."""
     outputs, inputs, size, _ = weight.shape
-    padding = dilation * (size // 2) if stride == 1 else 0
-    layer = nn.Conv2d(inputs, outputs, size, stride, padding, dilation, bias=bias is not None, device="meta")
+    padding = 0
+    if stride == 1:
+        padding = dilation * (size // 2)
+    # On the meta device, no weights are made only to be replaced.
+    layer = nn.Conv2d(inputs, outputs, size, stride, padding, dilation, bias=False, device="meta")
     layer.weight = nn.Parameter(weight)
-    layer.bias = None if bias is None else nn.Parameter(bias)
+    if bias is not None:
+        layer.bias = nn.Parameter(bias)
     return layer
 
 
 class Chain(nn.Module):
     """Convolutions with ReLUs between them: DnCNN, IRCNN and, on the unshuffled image, FFDNet.
 
-    `sign` is 0 if the output is the image; otherwise the output is added with this sign to the input.
+    `sign` is 0 if the output is the image; otherwise the output is added to the input with this
+    sign. Input channels beyond the image's are `maps` of σ, which come last unless `sigma_first`.
     """
 
     def __init__(self, layers: Sequence[nn.Conv2d], sign: int, sigma_first: bool = False) -> None:
         super().__init__()
-        self.layers, self.sign, self.sigma_first = nn.ModuleList(layers), sign, sigma_first
+        self.layers = nn.ModuleList(layers)
+        self.sign = sign
+        self.sigma_first = sigma_first
         outputs = layers[-1].out_channels
         self.maps = layers[0].in_channels - outputs
-        self.multiple = 2 if self.maps and outputs in (4, 12) else 1
+        self.multiple = 1
+        if self.maps and outputs in UNSHUFFLED_CHANNELS:
+            self.multiple = 2
         self.channels = outputs // self.multiple**2
         self.reach = self.multiple * sum(int(layer.padding[0]) for layer in layers)
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        h = F.pixel_unshuffle(x, self.multiple) if self.multiple > 1 else x
+        features = x
+        if self.multiple > 1:
+            features = F.pixel_unshuffle(features, self.multiple)
         if self.maps:
-            level = sigma.expand(len(h), self.maps, *h.shape[-2:])
-            h = torch.cat([level, h] if self.sigma_first else [h, level], 1)
-        *hidden, last = self.layers
-        h = h.to(memory_format=torch.channels_last)
-        for layer in hidden:
-            h = convolve_relu(layer, h)  # type: ignore[arg-type]
-        h = last(h)
-        h = (F.pixel_shuffle(h, self.multiple) if self.multiple > 1 else h).to(x.dtype)
-        return x + self.sign * h if self.sign else h
+            features = self._with_sigma_maps(features, sigma)
+
+        features = features.to(memory_format=torch.channels_last)
+        *hidden_layers, last_layer = self.layers
+        for layer in hidden_layers:
+            features = convolve_relu(layer, features)  # type: ignore[arg-type]
+        output = last_layer(features)
+
+        if self.multiple > 1:
+            output = F.pixel_shuffle(output, self.multiple)
+        output = output.to(x.dtype)
+        if self.sign == 0:
+            return output
+        return x + self.sign * output
+
+    def _with_sigma_maps(self, features: Tensor, sigma: Tensor) -> Tensor:
+        maps = sigma.expand(len(features), self.maps, *features.shape[-2:])
+        if self.sigma_first:
+            return torch.cat([maps, features], dim=1)
+        return torch.cat([features, maps], dim=1)
 
 
 class Bank(nn.Module):
-    """IRCNN: one network for each band of σ, 2/255 wide."""
+    """IRCNN: one network for each band of σ."""
 
     def __init__(self, networks: Sequence[Chain]) -> None:
         super().__init__()
         self.networks = nn.ModuleList(networks)
-        self.channels, self.multiple, self.reach = networks[0].channels, 1, networks[0].reach
+        self.channels = networks[0].channels
+        self.multiple = 1
+        self.reach = networks[0].reach
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        bands = (sigma.flatten() * 255 / 2 - 1e-4).floor().clamp(0, len(self.networks) - 1).long().tolist()
-        return torch.cat([self.networks[band](x[k : k + 1], sigma[k : k + 1]) for k, band in enumerate(bands)])
+        bands = (sigma.flatten() * 255 / BAND_WIDTH - BAND_ROUNDING).floor()
+        bands = bands.clamp(0, len(self.networks) - 1).long()
+        outputs = []
+        for item, band in enumerate(bands.tolist()):
+            outputs.append(self.networks[band](x[item : item + 1], sigma[item : item + 1]))
+        return torch.cat(outputs)
 
 
 class Residual(nn.Sequential):
+    """Its layers' output, plus their input."""
+
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x).add_(x)
 
 
 class DRUNet(nn.Module):
-    reach = 96  # of the pixels that matter; the full receptive field is wider
+    """A U-Net of residual blocks, with σ as one more channel (Zhang et al. 2021)."""
+
+    reach = 96  # of the pixels that matter, by judgement; the full receptive field is wider
 
     def __init__(
-        self, head: nn.Conv2d, downs: list[nn.Module], body: nn.Module, ups: list[nn.Module], tail: nn.Conv2d
+        self,
+        head: nn.Conv2d,
+        downs: list[nn.Module],
+        body: nn.Module,
+        ups: list[nn.Module],
+        tail: nn.Conv2d,
     ) -> None:
         super().__init__()
-        self.head, self.downs, self.body, self.ups, self.tail = (
-            head,
-            nn.ModuleList(downs),
-            body,
-            nn.ModuleList(ups),
-            tail,
-        )
-        self.channels, self.multiple = tail.out_channels, 2 ** len(downs)
+        self.head = head
+        self.downs = nn.ModuleList(downs)
+        self.body = body
+        self.ups = nn.ModuleList(ups)
+        self.tail = tail
+        self.channels = tail.out_channels
+        self.multiple = 2 ** len(downs)
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        h = torch.cat([x, sigma.expand(len(x), 1, *x.shape[-2:])], 1)
-        skips = [self.head(h.to(memory_format=torch.channels_last))]
+        sigma_map = sigma.expand(len(x), 1, *x.shape[-2:])
+        features = torch.cat([x, sigma_map], dim=1).to(memory_format=torch.channels_last)
+        skips = [self.head(features)]
         for down in self.downs:
             skips.append(down(skips[-1]))
-        h = self.body(skips[-1])
+        features = self.body(skips[-1])
         for up in reversed(self.ups):
-            h = up(h + skips.pop())
-        return self.tail(h + skips.pop()).to(x.dtype)
+            features = up(features + skips.pop())
+        return self.tail(features + skips.pop()).to(x.dtype)
 
 
 class Rescaled(nn.Module):
-    """A network trained on σ from `low` to `high`, at any σ: the contrast is scaled until the noise is in range."""
+    """A network trained on σ from `low` to `high`, at any σ.
 
-    _PLAIN_GAIN = 1.4
-    _MOST_GAIN = 4.0  # for weaker noise still, only a part of the correction is applied
+    The contrast is scaled until the noise is in that range, and the correction is scaled back.
+    """
 
     def __init__(self, network: Chain, low: float, high: float) -> None:
         super().__init__()
-        self.network, self.low, self.high = network, low, high
-        self.channels, self.multiple, self.reach = network.channels, network.multiple, network.reach + 3
+        self.network = network
+        self.low = low
+        self.high = high
+        self.channels = network.channels
+        self.multiple = network.multiple
+        self.reach = network.reach + LOCAL_RADIUS
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        sigma = sigma.clamp_min(1e-6)
-        wanted = sigma.clamp(self.low, self.high) / sigma
-        gain = wanted.clamp_max(self._MOST_GAIN)
-        # Networks fail outside the grey levels that they know, so a large gain goes to the detail alone.
-        local = F.avg_pool2d(F.pad(x, (3, 3, 3, 3), mode="replicate"), 7, stride=1)
-        excess = gain / self._PLAIN_GAIN
-        limit = 0.6 + excess**-4
-        scaled = 0.5 + (gain / excess.clamp_min(1) ** 3 * (local - 0.5) + gain * (x - local)).clamp(-limit, limit)
-        return x + (self.network(scaled, sigma) - scaled) / gain * (gain / wanted) ** 2
+        sigma = sigma.clamp_min(LEAST_SIGMA)
+        wanted_gain = sigma.clamp(self.low, self.high) / sigma
+        gain = wanted_gain.clamp_max(MOST_GAIN)
+        stretched = _stretched(x, gain)
+        correction = (self.network(stretched, sigma) - stretched) / gain
+        # For weak noise, a denoiser's correction goes as σ² (Tweedie's formula).
+        return x + correction * (gain / wanted_gain) ** 2
+
+
+def _stretched(x: Tensor, gain: Tensor) -> Tensor:
+    """Networks fail outside the grey levels that they know, so a large gain goes to detail alone."""
+    padded = F.pad(x, (LOCAL_RADIUS,) * 4, mode="replicate")
+    local_mean = F.avg_pool2d(padded, 2 * LOCAL_RADIUS + 1, stride=1)
+    excess = gain / PLAIN_GAIN
+    mean_gain = gain / excess.clamp_min(1) ** FADE_POWER
+    from_grey = mean_gain * (local_mean - MID_GREY) + gain * (x - local_mean)
+    limit = TIGHTEST_LIMIT + excess**-LIMIT_POWER
+    return MID_GREY + from_grey.clamp(-limit, limit)

@@ -1,64 +1,107 @@
-"""What tensors cannot tell about a network is found by running it on a small test image."""
+"""What tensors cannot tell about a network is found by running it on a small test image.
+
+A level is a σ on 0–255.
+"""
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 
 import torch
 from torch import Tensor, nn
 
 from pnp.networks.foreign import Chain
 
-_SIDE = 48
-_LEVELS = (5, 10, 15, 20, 25, 30, 35, 40, 50, 55, 75)  # the σ at which networks are trained, on 0–255
-_BFLOAT16_LEVELS = (1, 3, 8, 20)
-_BFLOAT16_COST = 10 ** (0.02 / 10) - 1  # 0.02 dB, as a share of the squared error
+TRAINED_LEVELS = (5, 10, 15, 20, 25, 30, 35, 40, 50, 55, 75)  # those usual in published networks
+
+# The rest are judgements. Shares of noise left are as `noise_left` gives them.
+SIDE = 48  # pixels: a multiple of every network's stride, and quick to run
+USUAL_LEVEL = 15  # nearly every network removes some noise of this level
+NO_DENOISER = 0.9  # a network that leaves more than this share does not denoise
+CLEARLY_BETTER = 10  # times less error, for a wiring that does not denoise to displace the usual one
+# A level is within a network's range while it leaves about the least share that any level does.
+IN_RANGE_FACTOR = 2
+IN_RANGE_MARGIN = 0.005
+WEAK_NOISE_DIVISOR = 10  # of its highest level; there, a blind network still leaves less than:
+BLIND_SHARE = 0.6
+BFLOAT16_LEVELS = (1, 3, 8, 20)
+BFLOAT16_COST = 10 ** (0.02 / 10) - 1  # 0.02 dB, as a share of the squared error
 
 
-def _trial(channels: int, levels: Sequence[float], edges: bool = True) -> tuple[Tensor, Tensor, Tensor]:
-    """A clean image, its noisy copies, and their σ."""
-    v, u = torch.meshgrid(*[torch.linspace(-1, 1, _SIDE)] * 2, indexing="ij")
-    clean = 0.45 + 0.05 * u + edges * (0.3 * (u**2 + v**2 < 0.3) - 0.25 * (u + v > 0.9) + 0.05 * torch.sin(14 * v))
+def _test_image(edges: bool) -> Tensor:
+    """A gentle ramp of grey; with `edges`, also a disc, a dark corner and faint ripples."""
+    line = torch.linspace(-1, 1, SIDE)
+    down, across = torch.meshgrid(line, line, indexing="ij")
+    ramp = 0.45 + 0.05 * across
+    if not edges:
+        return ramp
+    disc = 0.3 * (across**2 + down**2 < 0.3)
+    corner = -0.25 * (across + down > 0.9)
+    ripples = 0.05 * torch.sin(14 * down)
+    return ramp + (disc + corner + ripples)
+
+
+def _noisy_copies(
+    network: nn.Module,
+    clean: Tensor,
+    levels: Sequence[float],
+) -> tuple[Tensor, Tensor]:
+    """A batch for the network, with one copy for each level, and their σ."""
+    channels = int(network.channels)  # type: ignore[arg-type]
     sigma = torch.tensor(levels).view(-1, 1, 1, 1) / 255
-    noise = torch.randn(channels, _SIDE, _SIDE, generator=torch.Generator().manual_seed(0))
-    return clean, clean + sigma * noise, sigma
+    noise = torch.randn(channels, SIDE, SIDE, generator=torch.Generator().manual_seed(0))
+    return clean + sigma * noise, sigma
+
+
+def _mean_squares(batch: Tensor) -> Tensor:
+    return batch.square().mean((1, 2, 3))
 
 
 @torch.no_grad()
 def noise_left(network: nn.Module, levels: Sequence[float], edges: bool = True) -> Tensor:
     """The squared error after denoising, over that before, at each noise level."""
-    clean, noisy, sigma = _trial(int(network.channels), levels, edges)  # type: ignore[arg-type]
-    return ((network(noisy, sigma) - clean) / sigma).square().mean((1, 2, 3)).nan_to_num(math.inf)
+    clean = _test_image(edges)
+    noisy, sigma = _noisy_copies(network, clean, levels)
+    return _mean_squares((network(noisy, sigma) - clean) / sigma).nan_to_num(math.inf)
 
 
 def best_reading(candidates: Sequence[Chain]) -> Chain:
-    """The way to wire some weights that denoises best. The first is the usual one, and stands unless clearly beaten."""
-    errors = [float(noise_left(candidate, [15])) for candidate in candidates]
-    return candidates[errors.index(min(errors)) if min(errors) < max(0.9, errors[0] / 10) else 0]
+    """The wiring of some weights that denoises best. The first stands unless it is clearly beaten."""
+    errors = [float(noise_left(candidate, [USUAL_LEVEL])) for candidate in candidates]
+    least = min(errors)
+    if least < NO_DENOISER or least < errors[0] / CLEARLY_BETTER:
+        return candidates[errors.index(least)]
+    return candidates[0]
 
 
 def trained_levels(network: Chain) -> tuple[float, float]:
-    """The range of σ that a network with no σ input was trained on."""
+    """The range of σ, on [0, 1], that a network with no σ input was trained on."""
     # On a flat image it removes nearly all noise up to its highest level, and soon fails past it.
-    flat = noise_left(network, _LEVELS, edges=False)
-    high = _LEVELS[max(k for k, left in enumerate(flat) if left <= 2 * flat.min() + 0.005)]
+    shares = noise_left(network, TRAINED_LEVELS, edges=False)
+    limit = IN_RANGE_FACTOR * shares.min() + IN_RANGE_MARGIN
+    highest = max(compress(TRAINED_LEVELS, shares <= limit))
+
     # Only a blind network also keeps faint detail under weak noise.
-    blind = high > 15 and noise_left(network, [high / 10])[0] < 0.6
-    return (0 if blind else high / 255), high / 255
+    weak = highest / WEAK_NOISE_DIVISOR
+    if highest > USUAL_LEVEL and noise_left(network, [weak]) < BLIND_SHARE:
+        return 0, highest / 255
+    return highest / 255, highest / 255
 
 
 @torch.no_grad()
 def lowest_bfloat16_sigma(network: nn.Module) -> float:
-    """The σ from which bfloat16 costs under 0.02 dB."""
-    clean, noisy, sigma = _trial(int(network.channels), _BFLOAT16_LEVELS)  # type: ignore[arg-type]
+    """The σ, on [0, 1], from which bfloat16 costs under 0.02 dB; infinity if there is none."""
+    if noise_left(network, [USUAL_LEVEL]) > NO_DENOISER:
+        return math.inf  # there is nothing to weigh the rounding against
+    clean = _test_image(edges=True)
+    noisy, sigma = _noisy_copies(network, clean, BFLOAT16_LEVELS)
     exact = network(noisy, sigma)
     with torch.autocast("cpu", torch.bfloat16):
-        rounding = (network(noisy, sigma) - exact).square().mean((1, 2, 3))
-    error = (exact - clean).square().mean((1, 2, 3)).minimum(sigma.flatten() ** 2)
-    lowest = math.inf
-    if noise_left(network, [15]) > 0.9:  # no denoiser, so there is nothing to weigh the rounding against
-        return lowest
-    for level, harmless in reversed(list(zip(_BFLOAT16_LEVELS, rounding < _BFLOAT16_COST * error, strict=True))):
-        if not harmless:
-            break
-        lowest = level / 255
-    return lowest
+        rounded = network(noisy, sigma)
+    error = _mean_squares(exact - clean).minimum(sigma.flatten() ** 2)
+    harmless = _mean_squares(rounded - exact) < BFLOAT16_COST * error
+
+    for index, level in enumerate(BFLOAT16_LEVELS):
+        if harmless[index:].all():
+            return level / 255
+    return math.inf
