@@ -9,8 +9,9 @@ from pnp._bundled import DATA
 from pnp.errors import InputWarning
 from pnp.estimate import sinogram
 from pnp.estimate.axis import find_axis
-from pnp.estimate.coils import espirit, kspace_noise
-from pnp.estimate.noise import blockiness, noise_level
+from pnp.estimate.coils import calibration_region, espirit, kspace_noise
+from pnp.estimate.noise import blockiness, count_noise, noise_level
+from pnp.estimate.outliers import find_impulses, mend_hot_pixels
 from pnp.estimate.spectrum import fit_spectrum
 from pnp.operators import Radon
 from pnp.operators.fourier import to_kspace
@@ -36,7 +37,41 @@ def test_noise_under_a_blur_is_measured(spec, sigma):
 
 def test_a_wrong_kernel_raises_the_effective_noise():
     y = fftconvolve(CAMERA, io.read_kernel("motion:15,30"), "same") + 0.002 * NOISE
-    assert fit_spectrum(y[None, 9:-9, 9:-9], io.read_kernel("motion:16,34"), False).effective_noise() > 0.006
+    right = fit_spectrum(y[None, 9:-9, 9:-9], io.read_kernel("motion:15,30"), False)
+    wrong = fit_spectrum(y[None, 9:-9, 9:-9], io.read_kernel("motion:16,34"), False)
+    assert right.effective_noise() == pytest.approx(0.002, rel=0.15)
+    assert wrong.effective_noise() > 0.006
+
+
+@pytest.mark.parametrize("photons", [2, 100])
+def test_photon_noise_is_measured_in_any_unit(photons):
+    counts = np.random.default_rng(0).poisson(photons * CAMERA)
+    assert count_noise(7.0 * counts[None]) == pytest.approx(7 * counts.mean() ** 0.5, rel=0.1)
+
+
+def test_hot_pixels_are_found_but_not_a_thin_line():
+    image = np.full((1, 20, 20), 0.2)
+    image[0, 15] = 1
+    hot = [(0, 0, 0), (0, 5, 5), (0, 5, 6), (0, 9, 19)]
+    for place in hot:
+        image[place] = 1
+    places, values = mend_hot_pixels(image, 0.4)
+    assert list(zip(*places, strict=True)) == hot
+    np.testing.assert_array_equal(values, 0.2)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [(0.0, 1.0), np.linspace(0.7, 1, 1000)],
+    ids=["salt and pepper", "any value"],
+)
+def test_impulses_are_found_and_replaced(values):
+    rng = np.random.default_rng(0)
+    clean = np.add.outer(np.linspace(0.1, 0.25, 64), np.linspace(0.1, 0.25, 64))[None]
+    struck = rng.random(clean.shape) < 0.1
+    found, mended = find_impulses(np.where(struck, rng.choice(values, clean.shape), clean))
+    np.testing.assert_array_equal(found, struck)
+    np.testing.assert_allclose(mended, clean, atol=0.02)
 
 
 @pytest.mark.parametrize(
@@ -52,12 +87,18 @@ def test_a_wrong_kernel_raises_the_effective_noise():
 )
 def test_the_axis_is_found(angles, bins, center, fan):
     y = Radon((128, 128), angles, bins, center, **fan)(torch.tensor(sample("phantom", 128))).numpy()
-    assert find_axis(y + 0.1 * NOISE[: len(y), :bins], angles, bool(fan)) == pytest.approx(center, abs=0.3)
+    assert find_axis(y + 0.1 * NOISE[: len(y), :bins], angles, bool(fan)) == pytest.approx(
+        center,
+        abs=0.3,
+    )
 
 
 def test_the_axis_of_a_measured_scan_is_found(reference):
     with io.open_scan(reference / "ct/tooth.h5") as scan:
-        assert find_axis(sinogram.line_integrals(*scan.raw(0)), scan.angles, False) == pytest.approx(296.2, abs=0.5)
+        assert find_axis(sinogram.line_integrals(*scan.raw(0)), scan.angles, False) == pytest.approx(
+            296.2,
+            abs=0.5,
+        )
 
 
 def test_dead_pixels_are_bridged():
@@ -66,6 +107,27 @@ def test_dead_pixels_are_bridged():
     counts = 10 + 1000 * np.exp(-truth)
     counts[:, 5], flat[5], counts[1, 9] = 10, 10, 0
     np.testing.assert_allclose(sinogram.line_integrals(counts, dark, flat), truth, atol=1e-12)
+
+
+def test_a_scan_that_hides_its_axis_says_so():
+    angles = np.arange(0, 100, 2.0)
+    y = Radon((64, 64), angles, 36, 15.7)(torch.tensor(sample("phantom", 64))).numpy()
+    with pytest.warns(InputWarning, match="give the center"):
+        assert find_axis(y, angles, False) == 17.5
+
+
+def test_noise_stripes_and_drift_are_told_apart():
+    angles = np.deg2rad(np.arange(180))
+    clean = 10 * np.exp(-(((np.arange(128) - 64 - 10 * np.cos(angles)[:, None]) / 12) ** 2))
+    assert sinogram.noise(clean + 0.1 * NOISE[:180, :128]) == pytest.approx(0.1, rel=0.05)
+
+    stripe = np.zeros(128)
+    stripe[10] = 0.5
+    assert sinogram.stripes(clean + stripe)[:20] == pytest.approx(stripe[:20], abs=0.01)
+
+    drift = 0.01 * NOISE[:180, :1]
+    assert sinogram.inconsistency(clean, angles) < 1e-6
+    assert sinogram.inconsistency(clean + drift, angles) == pytest.approx(0.01 * 128**0.5, rel=0.1)
 
 
 def test_a_transposed_sinogram_is_recognised_even_when_square():
@@ -79,9 +141,22 @@ def test_a_transposed_sinogram_is_recognised_even_when_square():
 def test_espirit_finds_the_coil_maps(side):
     x, maps = torch.tensor(sample("phantom", side)), coil_maps(side)
     kspace, sampled = to_kspace(maps * x), torch.ones(side, side, dtype=torch.bool)
-    assert (espirit(kspace, sampled) * maps.conj()).sum(0).abs()[x > 0.1].min() > 0.99
+    found = espirit(kspace, sampled)
+    np.testing.assert_allclose((found * maps.conj()).sum(0).abs()[x > 0.1], 1, atol=0.01)
+    assert not found[:, 0, 0].any()
+
+
+def test_the_noise_of_kspace_is_measured():
+    kspace = to_kspace(coil_maps(64) * torch.tensor(sample("phantom", 64)))
     noisy = kspace + 0.05 * 2**0.5 * random(*kspace.shape, dtype=kspace.dtype)
-    assert kspace_noise(noisy, sampled) == pytest.approx(0.05, rel=0.15)
+    assert kspace_noise(noisy, torch.ones(64, 64, dtype=torch.bool)) == pytest.approx(0.05, rel=0.15)
+
+
+def test_the_calibration_region_is_the_sampled_centre():
+    sampled = torch.zeros(40, 41, dtype=torch.bool)
+    sampled[15:24, 12:30] = True
+    sampled[::4] = True
+    assert calibration_region(sampled) == (slice(15, 25), slice(12, 30))
 
 
 def test_jpeg_blocks_are_told_from_noise_and_edges(tmp_path):
