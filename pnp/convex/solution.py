@@ -27,7 +27,9 @@ class Solution(Result):
     x : array or tensor
         The minimiser. `image` is the same object.
     converged : bool
-        Whether the stopping test was met. It is not, after `max_iter` or a callback ends the run.
+        Whether the stopping test was met.
+    stop_reason : str
+        "converged", "max_iter", or "cancelled" by the callback.
     z : array, tensor, list or None
         The second unknown, where there is one.
     dual : array, tensor, list or None

@@ -107,7 +107,9 @@ def sparse_fit(
     x = _with_exact_zeros(problem, state, tol)
     gap = problem.true_gap(x, state.nu)
     if loss != EXACT and gap < tol * problem.objective(x):
-        result.converged = True  # `tol` is met, even if the steps past it were cut short
+        # `tol` is met, even if the steps past it were cut short.
+        result.converged = True
+        result.stop_reason = "converged"
     return as_solution(result, x=problem.x_in_given_units(x), gap=problem.gap_in_given_units(gap))
 
 

@@ -28,14 +28,15 @@ def regression(shape, design="plain", noise=0.1):
     return A, y + noise * y.std() * rng.normal(size=len(y))
 
 
-def assert_optimal(result, x, objective, constraints=()):
+def assert_optimal(result, x, objective, constraints=(), informative_gap=True):
     x.value = result.x
     ours = objective.value
     best = cp.Problem(cp.Minimize(objective), list(constraints)).solve(solver="CLARABEL")
     assert result.converged
     assert ours <= best + 2e-5 * abs(best)
     assert ours - result.gap <= best + 1e-7 * abs(best)  # the certificate is a true bound
-    return ours
+    if informative_gap:
+        assert result.gap <= 1e-5 * abs(ours)
 
 
 @pytest.mark.parametrize("name", LOSSES)
@@ -47,16 +48,26 @@ def test_regression_matches_cvxpy(name, design, shape, unit, share):
     y = np.sign(y) if name == "hinge_classifier" else unit * y
     weight = share * np.abs(A.T @ (y if name == "lasso" else np.sign(y))).max()
     result, x = getattr(convex, name)(A, y, weight), cp.Variable(shape[1])
-    value = assert_optimal(result, x, LOSSES[name](A @ x, y) + weight * cp.norm1(x))
-    assert result.gap <= 1e-5 * value
+    assert_optimal(result, x, LOSSES[name](A @ x, y) + weight * cp.norm1(x))
 
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_extreme_weights(name):
     A, y = regression((50, 15), noise=2)
     y, x = np.sign(y), cp.Variable(15)
-    assert_optimal(getattr(convex, name)(A, y, 0), x, LOSSES[name](A @ x, y))
+    assert_optimal(getattr(convex, name)(A, y, 0), x, LOSSES[name](A @ x, y), informative_gap=False)
     assert not getattr(convex, name)(A, y, 1e12).x.any()
+
+
+def test_a_fit_has_converged_exactly_when_its_gap_is_within_the_tolerance():
+    A, y = regression((20, 50))
+    reasons = set()
+    for steps in range(1, 15):
+        result = convex.lasso(A, y, 1, max_iter=steps)
+        objective = np.sum((A @ result.x - y) ** 2) / 2 + np.abs(result.x).sum()
+        assert result.converged == (result.stop_reason == "converged") == (result.gap < 1e-6 * objective)
+        reasons.add(result.stop_reason)
+    assert reasons == {"max_iter", "converged"}
 
 
 def test_lasso_with_orthonormal_columns_is_a_soft_threshold():

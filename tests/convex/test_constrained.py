@@ -73,6 +73,13 @@ def test_infeasibility_is_reported(method, constraints):
         method(lambda x: (x - C).square().sum(), ZERO, *constraints)
 
 
+def test_the_primal_dual_method_takes_fewer_steps_than_the_barrier():
+    slow, quick = (method(lambda x: C @ x, ZERO, lambda x: x @ x - 1) for method in INTERIOR)
+    np.testing.assert_allclose(slow.x, -C / C.norm(), atol=1e-5)
+    np.testing.assert_allclose(quick.x, -C / C.norm(), atol=1e-5)
+    assert quick.iterations < slow.iterations
+
+
 def test_a_set_without_interior_is_told_apart():
     with pytest.raises(convex.InfeasibleError, match="strictly"):
         convex.primal_dual(lambda x: x @ x, ZERO, lambda x: torch.stack([1 - x[0], x[0] - 1]))

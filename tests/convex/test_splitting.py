@@ -55,6 +55,17 @@ def test_douglas_rachford_finds_its_own_step(lasso, unit):
     assert_reaches(convex.douglas_rachford(shrink(2 * unit**2), data, torch.zeros_like(A[0])), lasso)
 
 
+def test_a_given_penalty_stays_fixed(lasso):
+    data, x0 = least_squares(A, Y), torch.zeros_like(A[0])
+    for result, rho in (
+        (convex.douglas_rachford(shrink(2), data, x0, rho=7.0), 7.0),
+        (convex.consensus([data], x0, prox=shrink(2), rho=7.0), 7.0),
+        (convex.sum_admm([(data, None), (shrink(2), None)], x0, rho=7.0), [7.0, 7.0]),
+    ):
+        assert_reaches(result, lasso)
+        assert result.settings["rho"] == rho
+
+
 def test_two_blocks_with_both_matrices():
     # ½‖x‖² + ‖z‖₁ subject to Ax + 2z = y.
     result = convex.two_block_admm(
@@ -89,7 +100,13 @@ def test_a_sum_of_terms(unit):
         (lambda v, step: v.clamp_min(-0.1), None),
     ]
     expected = optimum(lambda x: cp.norm1(x) + cp.norm1(A.numpy() @ x - Y.numpy()), lambda x: [x >= -0.1])
-    assert_reaches(convex.sum_admm(terms, torch.zeros_like(A[0])), expected)
+    result = convex.sum_admm(terms, torch.zeros_like(A[0]))
+    assert_reaches(result, expected)
+    np.testing.assert_allclose(result.z[1] / unit, A.numpy() @ expected, atol=1e-3)
+    # The multipliers are subgradients that cancel, and that of a norm lies in the dual ball.
+    sparse, data, bound = (dual / unit for dual in result.dual)
+    np.testing.assert_allclose(sparse + unit * A.T @ data + bound, 0, atol=1e-3)
+    assert sparse.abs().max() == pytest.approx(1)
 
 
 def test_imaging_operators_serve_as_terms_and_in_the_dual():
