@@ -1,52 +1,99 @@
-"""An operator that counts its own use."""
+"""An operator as one run of a solver sees it."""
 
 from torch import Tensor
 
 from pnp.operators.base import Operator, Penalties
+from pnp.operators.cache import during
 from pnp.operators.inverse import Inverse
 
 
 class Counted(Operator):
-    """`A`, with `calls` raised by one for each product with A or Aᴴ and for each whole solve."""
+    """An operator that counts its own use.
+
+    It serves one run, so it takes the tensors of `A` as fixed: they are checked for changes only once.
+
+    Parameters
+    ----------
+    A : Operator
+        What to count.
+    owner : Counted, optional
+        Keeps the count instead, if `A` is a factor of its operator.
+
+    Attributes
+    ----------
+    calls : int
+        One for each product with A or Aᴴ, and one for each whole solve.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Identity
+    >>> A = Counted(Identity((2,)))
+    >>> x = A.adjoint(A(torch.ones(2)))
+    >>> A.calls
+    2
+    """
 
     def __init__(self, A: Operator, owner: "Counted | None" = None) -> None:
-        self.A, self.owner, self.calls = A, owner, 0
-        self.shape, self.out_shape, self.circulant, self.exact_adjoint = (
-            A.shape,
-            A.out_shape,
-            A.circulant,
-            A.exact_adjoint,
-        )
+        self.A = A
+        self.owner = owner
+        self.calls = 0
+        self.shape = A.shape
+        self.out_shape = A.out_shape
+        self.circulant = A.circulant
+        self.exact_adjoint = A.exact_adjoint
+        self._run = object()  # not `self`, which the cache would keep alive
+        self._norm: float | None = None
 
-    def _count(self, result: Tensor, calls: int = 1) -> Tensor:
-        (self.owner or self).calls += calls
-        return result
+    def __call__(self, x: Tensor) -> Tensor:
+        self._count(1)
+        with during(self._run):
+            return self.A(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        self._count(1)
+        with during(self._run):
+            return self.A.adjoint(y)
 
     def norm(self, like: Tensor | None = None) -> float:
-        return self.A.norm(like)
+        if self._norm is None:
+            with during(self._run):
+                self._norm = self.A.norm(like)
+        return self._norm
 
-    def _forward(self, x: Tensor) -> Tensor:
-        return self._count(self.A(x))
+    def prepare_solve(self, penalties: Penalties, like: Tensor, steps: int | None = None) -> Inverse:
+        with during(self._run):
+            inverse = self.A.prepare_solve(penalties, like, steps)
 
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self._count(self.A.adjoint(y))
+        def counted_inverse(rhs: Tensor, guess: Tensor) -> Tensor:
+            self._count(1)
+            with during(self._run):
+                return inverse(rhs, guess)
 
-    def normal(self, x: Tensor) -> Tensor:
-        return self._count(self.A.normal(x), 2)
+        return counted_inverse
 
     def first_guess(self, y: Tensor) -> Tensor:
-        return self._count(self.A.first_guess(y))
+        self._count(1)
+        with during(self._run):
+            return self.A.first_guess(y)
 
-    def _inverse(self, penalties: Penalties, like: Tensor, steps: int | None) -> Inverse:
-        inverse = self.A.prepare_solve(penalties, like, steps)
-        return lambda rhs, guess: self._count(inverse(rhs, guess))
+    def normal(self, x: Tensor) -> Tensor:
+        self._count(2)
+        with during(self._run):
+            return self.A.normal(x)
 
     def normal_diagonal(self, like: Tensor) -> Tensor | None:
-        return self.A.normal_diagonal(like)
+        with during(self._run):
+            return self.A.normal_diagonal(like)
 
     def normal_spectrum(self, like: Tensor) -> Tensor | None:
-        return self.A.normal_spectrum(like)
+        with during(self._run):
+            return self.A.normal_spectrum(like)
 
-    def _factors(self) -> tuple[Operator, Operator]:
+    def factors(self) -> tuple[Operator, Operator]:
         selection, rest = self.A.factors()
         return selection, Counted(rest, self.owner or self)
+
+    def _count(self, calls: int) -> None:
+        keeper = self.owner or self
+        keeper.calls += calls

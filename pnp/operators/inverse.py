@@ -6,13 +6,31 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from pnp._tensors import Scalar, batch_axes, dot, has_values, per_item, ratio
+from pnp._tensors import Scalar, batch_axes, per_item, ratio
+from pnp.operators.krylov import conjugate_gradients, largest_eigenvalue, noise_like
+from pnp.operators.spectral import fft, filtered
 
-Map = Callable[[Tensor], Tensor]
+# With the tools from which solvers build inverses of their own.
+__all__ = [
+    "Inverse",
+    "fft",
+    "filtered",
+    "largest_eigenvalue",
+    "noise_like",
+    "normal_inverse",
+    "reciprocal",
+    "unseen_data",
+    "weighted_spectra",
+]
+
 Inverse = Callable[[Tensor, Tensor], Tensor]  # (right-hand side, guess) -> solution
+Parts = list[tuple[Scalar, Tensor]]  # pairs (ρ, eigenvalues) that stand for Σ ρ·eigenvalues
+
+# A step on the unseen data takes one FFT pair and a preconditioned step on the image takes three, so this is cheaper.
+_UNSEEN_STEPS_PER_IMAGE_STEP = 2
 
 
-class Structured(Protocol):
+class _Structured(Protocol):
     """What a solve needs to know about an operator T. `Operator` documents each member."""
 
     shape: tuple[int, ...]
@@ -23,104 +41,176 @@ class Structured(Protocol):
     def normal_spectrum(self, like: Tensor) -> Tensor | None: ...
 
 
-def fft(x: Tensor, ndim: int) -> Tensor:
-    """The FFT over the last `ndim` axes; of a real tensor, only the half that is needed."""
-    return (torch.fft.fftn if x.is_complex() else torch.fft.rfftn)(x, dim=tuple(range(-ndim, 0)))
+_Terms = Sequence[tuple[Scalar, _Structured]]
 
 
-def ifft(spectrum: Tensor, like: Tensor, ndim: int) -> Tensor:
-    back = torch.fft.ifftn if like.is_complex() else torch.fft.irfftn
-    return back(spectrum, s=like.shape[-ndim:], dim=tuple(range(-ndim, 0)))
+def normal_inverse(penalties: _Terms, like: Tensor, steps: int | None) -> Inverse:
+    """Prepare the fastest solve with Σ ρ·TᴴT that the operators' structure allows.
+
+    Parameters
+    ----------
+    penalties : sequence of (rho, Operator)
+        The terms of the sum. Each ρ is a number, or a tensor with one for each item of the batch.
+    like : Tensor
+        An example of a right-hand side.
+    steps : int or None
+        Of conjugate gradients, where there is no closed form. None runs to rounding error.
+
+    Returns
+    -------
+    callable
+        ``(rhs, guess) -> solution``.
+
+    Examples
+    --------
+    >>> from pnp.operators import Identity
+    >>> x = torch.ones(2)
+    >>> normal_inverse([(4.0, Identity((2,)))], x, None)(x, x)
+    tensor([0.2500, 0.2500])
+    """
+    diagonals = _weighted_diagonals(penalties, like)
+    if diagonals is not None:
+        gain = reciprocal(diagonals, like)
+        return lambda rhs, guess: rhs * gain
+
+    shape = penalties[0][1].shape
+    response = _circulant_response(penalties, like)
+
+    def circulant_inverse(rhs: Tensor) -> Tensor:
+        return filtered(rhs, response, len(shape))
+
+    if all(T.circulant for _, T in penalties):
+        return lambda rhs, guess: circulant_inverse(rhs)
+
+    def system(x: Tensor) -> Tensor:
+        terms = [per_item(rho, x) * T.normal(x) for rho, T in penalties]
+        return sum(terms[1:], terms[0])
+
+    batch = batch_axes(like, shape)
+    return lambda rhs, guess: conjugate_gradients(system, rhs, guess, circulant_inverse, batch, steps)
 
 
-def filtered(x: Tensor, response: Tensor, ndim: int) -> Tensor:
-    """`x` under the circulant whose eigenvalues, laid out as `fft(x)`, are `response`."""
-    if all(size == 1 for size in response.shape[-ndim:]):  # a multiple of I
-        return x * response
-    spectrum = fft(x, ndim)
-    spectrum = spectrum * response if spectrum.requires_grad or response.requires_grad else spectrum.mul_(response)
-    return ifft(spectrum, x, ndim)
+def reciprocal(parts: Parts, like: Tensor) -> Tensor:
+    """The eigenvalues of the pseudo-inverse of a sum of matrices that share their eigenvectors.
 
+    Parameters
+    ----------
+    parts : list of (rho, Tensor)
+        Each matrix's weight and eigenvalues.
+    like : Tensor
+        An example of a right-hand side, over whose batch each ρ is spread.
 
-def frequencies(shape: tuple[int, ...], like: Tensor) -> list[Tensor]:
-    """Cycles per pixel along each axis, broadcasting to the layout of `fft(like)`."""
-    axes = [torch.fft.fftfreq(n, dtype=like.real.dtype, device=like.device) for n in shape]
-    if not like.is_complex():
-        axes[-1] = axes[-1].narrow(0, 0, shape[-1] // 2 + 1)
-    return list(torch.meshgrid(*axes, indexing="ij"))
+    Returns
+    -------
+    Tensor
+        1 / Σ ρ·eigenvalues, and 0 on the null space.
 
-
-def reciprocal(parts: list[tuple[Scalar, Tensor]], like: Tensor) -> Tensor:
-    """1 / Σ ρ·eigenvalues, and 0 on the null space."""
-    eigenvalues = sum((per_item(rho, like) * part for rho, part in parts), like.real.new_zeros(()))
+    Examples
+    --------
+    >>> reciprocal([(2.0, torch.tensor([0.0, 2.0]))], torch.ones(2))
+    tensor([0.0000, 0.2500])
+    """
+    eigenvalues = like.real.new_zeros(())
+    for rho, part in parts:
+        eigenvalues = eigenvalues + per_item(rho, like) * part
     return ratio(torch.ones_like(eigenvalues), eigenvalues)
 
 
-def normal_inverse(penalties: Sequence[tuple[Scalar, Structured]], like: Tensor, steps: int | None) -> Inverse:
-    shape = penalties[0][1].shape
-    diagonals = [(rho, part) for rho, T in penalties if (part := T.normal_diagonal(like)) is not None]
-    if len(diagonals) == len(penalties):
-        gain = reciprocal(diagonals, like)
-        return lambda rhs, guess: rhs * gain
-    spectra = [(rho, part) for rho, T in penalties if (part := T.normal_spectrum(like)) is not None]
-    response = reciprocal(spectra, like) if len(spectra) == len(penalties) else like.real.new_ones(())
-    if response.shape[-1:].numel() > 1:
-        response = response.to(like.dtype.to_complex())  # once, and not in every product
-    if all(T.circulant for _, T in penalties):
-        return lambda rhs, guess: filtered(rhs, response, len(shape))
+def weighted_spectra(penalties: _Terms, like: Tensor) -> Parts | None:
+    """Each penalty's weight with its `normal_spectrum`.
 
-    def system(x: Tensor) -> Tensor:
-        first, *others = (per_item(rho, x) * T.normal(x) for rho, T in penalties)
-        return sum(others, first)
+    Parameters
+    ----------
+    penalties : sequence of (rho, Operator)
+        The terms of Σ ρ·TᴴT.
+    like : Tensor
+        Gives the device, the precision and the layout.
 
-    batch = batch_axes(like, shape)
-    return lambda rhs, guess: conjugate_gradients(
-        system, rhs, guess, lambda r: filtered(r, response, len(shape)), batch, steps
-    )
+    Returns
+    -------
+    list of (rho, Tensor), or None
+        None if an operator has no spectrum.
+
+    Examples
+    --------
+    >>> from pnp.operators import Identity
+    >>> weighted_spectra([(4.0, Identity((2,)))], torch.ones(2))
+    [(4.0, tensor(1.))]
+    """
+    parts = []
+    for rho, T in penalties:
+        spectrum = T.normal_spectrum(like)
+        if spectrum is None:
+            return None
+        parts.append((rho, spectrum))
+    return parts
 
 
-def conjugate_gradients(
-    system: Map, rhs: Tensor, x: Tensor, precondition: Map, batch: int, steps: int | None
+def unseen_data(
+    unseen: Tensor, response: Tensor, predicted: Tensor, guess: Tensor, shape: tuple[int, ...], steps: int | None
 ) -> Tensor:
-    """A fixed number of `steps` never waits for the device; None runs to rounding error."""
-    residual = rhs - system(x)
-    floor = (4 * torch.finfo(rhs.dtype).eps) ** 2 * dot(rhs, rhs, batch)
-    direction, previous = torch.zeros_like(x), torch.zeros_like(floor)
-    for step in range(steps or 2000):
-        # Past the floor a step would only amplify rounding error.
-        unsolved = dot(residual, residual, batch) > floor * (1e-4 if steps else 1)
-        if steps is None and step % 5 == 0 and not (has_values(x) and unsolved.any()):
-            break
-        smoothed = precondition(residual)
-        energy = dot(residual, smoothed, batch) * unsolved
-        direction = smoothed + per_item(ratio(energy, previous), x) * direction
-        image = system(direction)
-        length = per_item(ratio(energy, dot(direction, image, batch)), x)
-        x, residual, previous = x + length * direction, residual - length * image, energy
-    return x
+    """The data s that were not measured, with which a solve for a periodic B becomes periodic again.
+
+    With P = (BᴴB + Σ ρ·TᴴT)⁻¹, and U the mask of what is unseen, the solve that leaves those data out is
+
+        x = P(rhs + Bᴴs),   where   U(I − BPBᴴ)s = UBP·rhs.
+
+    Parameters
+    ----------
+    unseen : Tensor
+        The diagonal of U: 1 where nothing was measured, else 0.
+    response : Tensor
+        The eigenvalues of the circulant I − BPBᴴ.
+    predicted : Tensor
+        BP·rhs.
+    guess : Tensor
+        B times a guess at x.
+    shape : tuple of int
+        Of B's output.
+    steps : int or None
+        The steps of conjugate gradients that a solve on the image would take. None runs to rounding error.
+
+    Returns
+    -------
+    Tensor
+        s, which is zero where the data were measured.
+
+    References
+    ----------
+    Reeves, "Fast image restoration without boundary artifacts", IEEE Trans. Image Processing, 2005.
+
+    Examples
+    --------
+    >>> unseen = torch.tensor([0.0, 1.0])
+    >>> unseen_data(unseen, torch.tensor(0.5), torch.ones(2), torch.zeros(2), (2,), None)
+    tensor([0., 2.])
+    """
+
+    def system(data: Tensor) -> Tensor:
+        return unseen * filtered(data, response, len(shape))
+
+    if steps is not None:
+        steps *= _UNSEEN_STEPS_PER_IMAGE_STEP
+    batch = batch_axes(predicted, shape)
+    return conjugate_gradients(system, unseen * predicted, unseen * guess, lambda r: r, batch, steps)
 
 
-def noise_like(like: Tensor, seed: int = 0) -> Tensor:
-    """The same Gaussian noise on every device, leaving the global generator alone."""
-    return torch.randn(like.shape, dtype=like.dtype, generator=torch.Generator().manual_seed(seed)).to(like.device)
+def _weighted_diagonals(penalties: _Terms, like: Tensor) -> Parts | None:
+    parts = []
+    for rho, T in penalties:
+        diagonal = T.normal_diagonal(like)
+        if diagonal is None:
+            return None
+        parts.append((rho, diagonal))
+    return parts
 
 
-def largest_eigenvalue(symmetric: Map, like: Tensor, steps: int, tol: float = 0.0) -> float:
-    """Lanczos iteration, which needs far fewer products than the power method when eigenvalues cluster."""
-    if not has_values(like):
-        return 1.0
-    with torch.no_grad():
-        v = symmetric(noise_like(like) + 1)
-        before, coupling, largest = torch.zeros_like(v), 0.0, 0.0
-        tridiagonal = torch.zeros(steps + 1, steps + 1, dtype=torch.float64)
-        v = ratio(v, torch.linalg.vector_norm(v))
-        for k in range(steps):
-            w = symmetric(v) - coupling * before
-            tridiagonal[k, k] = diagonal = float(dot(v, w, 0))
-            w = w - diagonal * v
-            tridiagonal[k + 1, k] = coupling = float(torch.linalg.vector_norm(w))
-            last, largest = largest, float(torch.linalg.eigvalsh(tridiagonal[: k + 1, : k + 1])[-1])
-            if coupling <= 1e-5 * largest or (k > 3 and largest - last <= tol * largest):
-                break
-            before, v = v, w / coupling
-    return largest
+def _circulant_response(penalties: _Terms, like: Tensor) -> Tensor:
+    """The eigenvalues of the inverse of the circulant that resembles Σ ρ·TᴴT; 1 if none is known."""
+    spectra = weighted_spectra(penalties, like)
+    if spectra is None:
+        return like.real.new_ones(())
+    response = reciprocal(spectra, like)
+    if response.ndim == 0 or response.shape[-1] == 1:
+        return response
+    return response.to(like.dtype.to_complex())  # once, and not in every product

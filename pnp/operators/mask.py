@@ -9,14 +9,23 @@ from torch.nn import functional as F
 
 from pnp._tensors import as_tensor, constant
 from pnp.errors import InputError
-from pnp.operators.base import Identity, Operator, cached_like
+from pnp.operators.base import Identity, Operator
+from pnp.operators.cache import cached_like, derived_from
 
 
 class Selection(Operator):
-    """Keeps some entries as they are and drops the rest."""
+    """The base class of operators that keep some entries as they are and drop the rest.
+
+    Examples
+    --------
+    >>> isinstance(Mask(torch.eye(2)), Selection)
+    True
+    """
 
     exact_adjoint = True
-    _norm = 1.0
+
+    def norm(self, like: Tensor | None = None) -> float:
+        return 1.0
 
     def normal_spectrum(self, like: Tensor) -> Tensor:
         return like.real.new_ones(())
@@ -26,17 +35,38 @@ class Selection(Operator):
 
 
 class Mask(Selection):
-    """Keeps the pixels where `observed` is true, and zeroes the others. Leading axes broadcast."""
+    """Keeps the observed pixels, and zeroes the others.
+
+    Parameters
+    ----------
+    observed : array_like
+        (..., H, W): true, or not zero, where a pixel was measured. Leading axes broadcast against the image's.
+        A tensor may be updated in place.
+
+    Examples
+    --------
+    >>> Mask([[True, False]])(torch.tensor([[3.0, 4.0]]))
+    tensor([[3., 0.]])
+    """
 
     def __init__(self, observed: Any) -> None:
-        self.observed = as_tensor(observed) != 0
+        self.observed = as_tensor(observed)
         if self.observed.ndim < 2:
             raise InputError(f"A mask needs two axes or more, not the shape {tuple(self.observed.shape)}.")
-        self.shape = self.out_shape = tuple(self.observed.shape[-2:])
+        if not isinstance(observed, Tensor):  # our own copy, so it may as well be small
+            self.observed = self.observed != 0
+        self.shape = tuple(self.observed.shape[-2:])
+        self.out_shape = self.shape
 
-    @cached_like
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.adjoint(y)
+
+    def normal(self, x: Tensor) -> Tensor:
+        return x * self.normal_diagonal(x)
+
+    @derived_from("observed")
     def normal_diagonal(self, like: Tensor) -> Tensor:
-        return constant(self.observed, like)
+        return constant(self.observed != 0, like)
 
     def _forward(self, x: Tensor) -> Tensor:
         return x * self.normal_diagonal(x)
@@ -44,38 +74,57 @@ class Mask(Selection):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._forward(y)
 
-    normal, first_guess = _forward, _adjoint
-
 
 class Window(Selection):
-    """The part of a scene of `shape` that has the size `frame` and begins at `start`."""
+    """Crops a scene to the frame that was measured. After a periodic operator, it makes the boundary open.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        Of the scene, in pixels.
+    frame : sequence of int
+        The shape of the part that is kept.
+    start : sequence of int
+        The index in the scene of the frame's first pixel.
+
+    Examples
+    --------
+    >>> Window((4,), (2,), (1,))(torch.arange(4.0))
+    tensor([1., 2.])
+    """
 
     _coisometry = True
 
     def __init__(self, shape: Sequence[int], frame: Sequence[int], start: Sequence[int]) -> None:
-        self.shape, self.out_shape = tuple(shape), tuple(frame)
-        sides = zip(shape, frame, start, strict=True)
-        self._margins = [margin for size, n, s in reversed(list(sides)) for margin in (s, size - n - s)]
+        self.shape = tuple(shape)
+        self.out_shape = tuple(frame)
+        self._margins: list[tuple[int, int]] = []  # before and after the frame, last axis first as `F.pad` takes them
+        for size, kept, before in zip(shape, frame, start, strict=True):
+            self._margins.insert(0, (before, size - kept - before))
+        self._padding = [margin for pair in self._margins for margin in pair]
 
-    def _forward(self, x: Tensor) -> Tensor:
-        return F.pad(x, [-margin for margin in self._margins])
+    def first_guess(self, y: Tensor) -> Tensor:
+        # Each edge fades into the opposite one, so that the scene wraps around without a jump.
+        for later_axes, (before, after) in enumerate(self._margins):
+            axis = -1 - later_axes
+            gap = before + after
+            ramp = constant(torch.arange(1, gap + 1), y) / (gap + 1)
+            ramp = ramp.view(gap, *[1] * later_axes)
+            first = y.narrow(axis, 0, 1)
+            last = y.narrow(axis, -1, 1)
+            bridge = last + (first - last) * ramp
+            y = torch.cat([bridge.narrow(axis, after, before), y, bridge.narrow(axis, 0, after)], axis)
+        return y
 
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return F.pad(y, self._margins)
+    def normal(self, x: Tensor) -> Tensor:
+        return x * self.normal_diagonal(x)
 
     @cached_like
     def normal_diagonal(self, like: Tensor) -> Tensor:
         return self._adjoint(like.real.new_ones(self.out_shape))
 
-    def normal(self, x: Tensor) -> Tensor:
-        return x * self.normal_diagonal(x)
+    def _forward(self, x: Tensor) -> Tensor:
+        return F.pad(x, [-margin for margin in self._padding])
 
-    def first_guess(self, y: Tensor) -> Tensor:
-        """Each edge fades into the opposite one, so that the scene wraps around without a jump."""
-        for k in range(len(self.shape)):
-            axis, (before, after) = -1 - k, self._margins[2 * k : 2 * k + 2]
-            ramp = constant(torch.arange(1, before + after + 1), y) / (before + after + 1)
-            first, last = y.narrow(axis, 0, 1), y.narrow(axis, -1, 1)
-            bridge = last + (first - last) * ramp.view(-1, *(1,) * k)
-            y = torch.cat([bridge.narrow(axis, after, before), y, bridge.narrow(axis, 0, after)], axis)
-        return y
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return F.pad(y, self._padding)

@@ -14,8 +14,8 @@ from pnp.errors import InputError
 from pnp.operators.base import Operator, cached_like
 from pnp.operators.fbp import filtered_back_projection
 from pnp.operators.geometry import Geometry
-from pnp.operators.inverse import frequencies
 from pnp.operators.projector import NativeProjector, TorchProjector
+from pnp.operators.spectral import frequencies
 
 
 class Radon(Operator):
