@@ -5,7 +5,7 @@ import torch
 from PIL import Image
 
 from pnp._bundled import DATA
-from pnp.operators import Blur, Fourier, Gradient, Haar, Identity, Linear, Mask, Radon
+from pnp.operators import Blur, Downsample, Fourier, Gradient, Haar, Identity, Linear, Mask, Radon
 from pnp.operators.haar import Synthesis
 
 
@@ -46,6 +46,7 @@ OPERATORS = MEASUREMENTS | {
     "blur-complex": (lambda shape: Blur(kernel(3, 3), shape), True),
     "blur-wider-than-image": (lambda shape: Blur(kernel(11, 12), shape), False),
     "blur-3d": (lambda shape: Blur(kernel(2, 3, 3), (3, *shape), "open"), False),
+    "downsample": (lambda shape: Downsample([2 * size for size in shape], 2, kernel(3, 4)), False),
     "gradient": (Gradient, False),
     "gradient-3d": (lambda shape: Gradient((2, *shape), (2.0, 1.0, 0.5)), False),
     "haar": (lambda shape: Haar(shape, 2), False),

@@ -2,6 +2,7 @@
 
 from pnp.operators.base import Identity, Operator
 from pnp.operators.blur import Blur
+from pnp.operators.downsample import Downsample
 from pnp.operators.foreign import Linear, as_operator
 from pnp.operators.fourier import Fourier
 from pnp.operators.gradient import Gradient
@@ -9,4 +10,16 @@ from pnp.operators.haar import Haar
 from pnp.operators.mask import Mask
 from pnp.operators.radon import Radon
 
-__all__ = ["Blur", "Fourier", "Gradient", "Haar", "Identity", "Linear", "Mask", "Operator", "Radon", "as_operator"]
+__all__ = [
+    "Blur",
+    "Downsample",
+    "Fourier",
+    "Gradient",
+    "Haar",
+    "Identity",
+    "Linear",
+    "Mask",
+    "Operator",
+    "Radon",
+    "as_operator",
+]
