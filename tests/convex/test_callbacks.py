@@ -22,7 +22,7 @@ def nonnegative(v, step):
 
 
 RUNS = [
-    partial(convex.two_block_admm, near_y, nonnegative, None, None, Y),
+    partial(convex.two_block_admm, near_y, nonnegative, None, None, -Y),
     partial(convex.douglas_rachford, near_y, nonnegative, Y),
     partial(convex.sum_admm, [(near_y, None), (nonnegative, A)], Y),
     partial(convex.consensus, [near_y, nonnegative], Y),
