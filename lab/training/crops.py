@@ -1,72 +1,88 @@
-"""Random training crops from a set of images held in memory."""
+"""Random clean crops from a set of images held in memory. All draws use torch's global generator."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
+from torchvision.transforms import InterpolationMode, v2
 
 from lab.training.synthetic import dead_leaves
 
-LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
-_SCALES = {1: (1.0, 0.8, 0.6), 3: (0.8, 0.6, 0.5, 0.4)}  # shrinking washes out JPEG's blocks and its coarse colour
-_SYNTHETIC_IMAGES = 2000
+_SYNTHETIC_IMAGES = 2000  # few enough to keep, too many to learn by heart
+_NATIVE_SHARE = 0.5  # of the crops keep their pixels: resampling would soften every one
+_ZOOMS = (0.55, 1.4)  # below 1 for finer detail than the photographs have, above for softer optics
+_LEAST_DETAIL = 0.002  # added to a crop's mean slope, so that flat crops are still drawn
 
 
 def with_channels(image: Tensor, channels: int) -> Tensor:
     """A grey or RGB (C, H, W) image as grey or as RGB."""
     if len(image) == 3 and channels == 1:
-        return (image * LUMA).sum(0, keepdim=True)
+        return v2.functional.rgb_to_grayscale(image)
     return image.expand(channels, -1, -1)
 
 
-def _recoloured(rng: np.random.Generator, crop: Tensor) -> Tensor:
-    """JPEG blurs colour but not brightness; mixing the two gives colour the sharp edges that it has in the world."""
-    mean = crop.mean((1, 2), keepdim=True)
-    grey = crop.mean(0, keepdim=True)
-    vivid = grey + rng.uniform(1, 2) * (crop - grey) - mean
-    gains = torch.from_numpy(rng.normal(1, rng.uniform(0, 0.5), (3, 1, 1))).float()
-    return (mean + gains * vivid).clamp(0, 1)[rng.permutation(3)]
+def uniform(low: float = 0.0, high: float = 1.0) -> float:
+    return low + (high - low) * float(torch.rand(()))
+
+
+def log_uniform(low: float, high: float) -> float:
+    return math.exp(uniform(math.log(low), math.log(high)))
+
+
+def chance(probability: float) -> bool:
+    return uniform() < probability
 
 
 class Crops:
-    """Draws batches of flipped and turned crops, a share `synthetic` of them from dead-leaves images."""
+    """Draws zoomed, flipped and recoloured crops, a share `synthetic` of them from dead-leaves images."""
 
     def __init__(self, images: Sequence[Tensor], channels: int, size: int, synthetic: float) -> None:
-        self.channels, self.size, self.synthetic = channels, size, synthetic
-        self.photos = [
-            F.interpolate(with_channels(image, channels)[None], scale_factor=scale, mode="bicubic", antialias=True)[
-                0
-            ].half()
-            for image in images
-            for scale in _SCALES[channels]
-            if scale * min(image.shape[1:]) >= size
-        ] or [with_channels(image, channels).half() for image in images]
-        areas = np.array([photo[0].numel() for photo in self.photos], float)
-        self.odds = areas / areas.sum()
-        self.palettes = [with_channels(image, 3)[:, ::16, ::16].flatten(1).T.numpy().copy() for image in images]
+        self.photos = images
+        self.channels = channels
+        self.size = size
+        self.synthetic = synthetic
+        self.areas = torch.tensor([float(image[0].numel()) for image in images])
         self.leaves: dict[int, Tensor] = {}
+        self.resize = v2.Resize((size, size), InterpolationMode.BICUBIC)
+        self.turn = v2.Compose(
+            [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(), v2.RandomApply([torch.Tensor.adjoint])]
+        )
+        jitter = v2.ColorJitter(brightness=(0.6, 1.2), contrast=(0.7, 1.3), saturation=(0.5, 1.7))
+        self.recolour = v2.RandomApply([v2.RandomChannelPermutation(), jitter])
 
-    def batch(self, rng: np.random.Generator, count: int) -> Tensor:
-        sources = [
-            self._leaves(int(rng.integers(_SYNTHETIC_IMAGES))) if rng.random() < self.synthetic else self.photos[index]
-            for index in rng.choice(len(self.photos), count, p=self.odds)
-        ]
-        return torch.stack([self._crop(rng, source) for source in sources]).float()
+    def batch(self, count: int) -> Tensor:
+        return torch.stack([self.draw() for _ in range(count)])
 
-    def _leaves(self, seed: int) -> Tensor:
+    def draw(self) -> Tensor:
+        if chance(self.synthetic):
+            crop = v2.RandomCrop(self.size)(self._dead_leaves()).float()
+        else:
+            crop = self._detailed_crop()
+        # Colour jitter clips to [0, 1], which would cut the peaks off stretched scientific data.
+        if len(crop) == 3:
+            crop = self.recolour(crop.clamp(0, 1))
+        return self.turn(with_channels(crop, self.channels))
+
+    def _detailed_crop(self) -> Tensor:
+        """One of two crops, with odds in step with their detail: plain sky has little to teach."""
+        crops = [self._zoomed_crop(), self._zoomed_crop()]
+        details = torch.stack([crop.diff().abs().mean() for crop in crops]) + _LEAST_DETAIL
+        return crops[int(torch.multinomial(details, 1))]
+
+    def _zoomed_crop(self) -> Tensor:
+        photo = self.photos[int(torch.multinomial(self.areas, 1))]
+        side = self.size
+        if not chance(_NATIVE_SHARE):
+            side = min(round(self.size / log_uniform(*_ZOOMS)), *photo.shape[1:])
+        return self.resize(v2.RandomCrop(side)(photo))
+
+    def _dead_leaves(self) -> Tensor:
+        seed = int(torch.randint(_SYNTHETIC_IMAGES, ()))
         if seed not in self.leaves:
-            image = dead_leaves(
-                np.random.default_rng(seed), self.palettes[seed % len(self.palettes)], max(192, self.size)
-            )
-            self.leaves[seed] = with_channels(torch.from_numpy(image), self.channels).half()
+            photo = with_channels(self.photos[seed % len(self.photos)], 3)
+            palette = photo[:, ::16, ::16].flatten(1).T.numpy()
+            image = dead_leaves(np.random.default_rng(seed), palette, max(192, self.size))
+            self.leaves[seed] = torch.from_numpy(image).half()
         return self.leaves[seed]
-
-    def _crop(self, rng: np.random.Generator, image: Tensor) -> Tensor:
-        top, left = (rng.integers(side - self.size + 1) for side in image.shape[1:])
-        crop = image[:, top : top + self.size, left : left + self.size]
-        if self.channels == 3 and rng.random() < 0.5:
-            crop = _recoloured(rng, crop.float()).half()
-        crop = crop.flip([axis for axis in (1, 2) if rng.random() < 0.5])
-        return crop.mT if rng.random() < 0.5 else crop

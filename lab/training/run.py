@@ -13,14 +13,14 @@ from tqdm import tqdm
 
 from lab.training.crops import Crops, with_channels
 from lab.training.optimiser import Optimiser
+from lab.training.white import with_white_noise
 from pnp.errors import InputError
 from pnp.io import atomic
 from pnp.networks.files import to_bytes
 from pnp.networks.precision import has_fast_bfloat16
-from pnp.networks.unet import LOWEST_SIGMA, UNet
+from pnp.networks.unet import UNet
 
 STATE_VERSION = 1
-HIGHEST_SIGMA = 62 / 255
 _REVIVE_EVERY = 500
 
 
@@ -52,12 +52,12 @@ def validate(network: UNet, images: Sequence[Tensor], sigma: float = 25 / 255) -
 
 
 def _noisy_batch(crops: Crops, recipe: Recipe, step: int) -> tuple[Tensor, Tensor, Tensor]:
-    rng = np.random.default_rng([recipe.seed, step])
-    clean = crops.batch(rng, recipe.batch)
-    # Stratified over the batch, and denser at the low levels where plug-and-play iterations end.
-    quantile = (np.arange(recipe.batch) + rng.random(recipe.batch)) / recipe.batch
-    sigma = torch.from_numpy(LOWEST_SIGMA + (HIGHEST_SIGMA - LOWEST_SIGMA) * quantile**1.3).float().view(-1, 1, 1, 1)
-    return clean, clean + sigma * torch.from_numpy(rng.standard_normal(clean.shape, np.float32)), sigma
+    """Seeded by the step, so that a resumed run sees the same crops as an unbroken one."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(int(np.random.SeedSequence([recipe.seed, step]).generate_state(1)[0]))
+        clean = crops.batch(recipe.batch)
+        noisy, sigma = with_white_noise(clean)
+    return clean, noisy, sigma
 
 
 def state_path(output: Path) -> Path:
@@ -112,7 +112,8 @@ def train(
             with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device)):
                 restored = forward(noisy, sigma)
             # The error grows about as σ does, so this gives every noise level a like say.
-            optimiser.step(100 * ((restored - clean).square() / (sigma + 0.01)).mean(), progress())
+            level = sigma.mean((2, 3), keepdim=True) + 0.01
+            optimiser.step(100 * ((restored - clean).square() / level).mean(), progress())
             seconds += min(time.monotonic() - started, 10)  # a suspended process spends none of the budget
             bar.update(progress() - bar.n)
             if seconds - saved > recipe.save_every and progress() < 1:

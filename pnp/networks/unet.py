@@ -1,6 +1,7 @@
 """The bundled architecture: a small residual U-Net that is exactly equivariant to gain and offset."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +22,8 @@ class Block(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        return convolve_add(self.second, convolve_relu(self.first, x), x)
+        hidden = convolve_relu(self.first, x)
+        return convolve_add(self.second, hidden, x)
 
 
 def _stage(width: int, depth: int) -> nn.Sequential:
@@ -29,38 +31,60 @@ def _stage(width: int, depth: int) -> nn.Sequential:
 
 
 class UNet(nn.Module):
-    """D(x, σ) = x − σ·N(x/σ), where N works at half resolution and below.
+    """D(x, σ) = x − σ·N(Fx/σ), where the filters F sum to zero and N works at half resolution and below.
 
-    The first filters sum to zero, so D(a·x + b, a·σ) = a·D(x, σ) + b: units and background do not matter.
+    So D(a·x + b, a·σ) = a·D(x, σ) + b: units and background do not matter. σ may vary over the
+    image. It divides after the filters, so that a change in σ does not look like an edge.
     """
 
     reach = 48  # of the pixels that matter; the full receptive field is wider
 
     def __init__(self, channels: int, widths: Sequence[int], depths: Sequence[int]) -> None:
         super().__init__()
-        self.channels, self.multiple = channels, 2 ** len(widths)
-        pairs = list(zip(widths, widths[1:], strict=False))
+        self.channels = channels
+        self.multiple = 2 ** len(widths)
         self.head = nn.Conv2d(4 * channels, widths[0], 3)
-        self.encoders = nn.ModuleList(_stage(w, d) for w, d in zip(widths, depths, strict=True))
-        self.downs = nn.ModuleList(nn.Conv2d(fine, coarse, 2, stride=2, bias=False) for fine, coarse in pairs)
-        self.ups = nn.ModuleList(nn.ConvTranspose2d(coarse, fine, 2, stride=2, bias=False) for fine, coarse in pairs)
-        self.decoders = nn.ModuleList(_stage(w, d) for w, d in zip(widths[:-1], depths, strict=False))
+        self.encoders = nn.ModuleList(map(_stage, widths, depths))
+        self.downs = nn.ModuleList(
+            nn.Conv2d(fine, coarse, 2, stride=2, bias=False) for fine, coarse in pairwise(widths)
+        )
+        self.ups = nn.ModuleList(
+            nn.ConvTranspose2d(coarse, fine, 2, stride=2, bias=False) for fine, coarse in pairwise(widths)
+        )
+        self.decoders = nn.ModuleList(map(_stage, widths[:-1], depths))
         self.tail = nn.Conv2d(widths[0], 4 * channels, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise (N, C, H, W) at the noise levels `sigma`, which are (N, 1, 1, 1)."""
-        packed = F.pixel_unshuffle(F.pad(x, (2, 2, 2, 2), mode="reflect") / sigma.clamp_min(LOWEST_SIGMA), 2)
-        filters = self.head.weight - self.head.weight.mean((1, 2, 3), keepdim=True)
+        """Denoise (N, C, H, W) at the noise levels `sigma`: (N, 1, 1, 1), or a map (N, 1, H, W)."""
+        device = x.device.type
         # Full precision here: bfloat16 would round away faint noise on a bright background.
-        with torch.autocast(x.device.type, enabled=False):
-            h = F.conv2d(packed.to(memory_format=torch.channels_last), filters, self.head.bias)
-        if torch.is_autocast_enabled(x.device.type):
-            h = h.to(torch.get_autocast_dtype(x.device.type))
+        with torch.autocast(device, enabled=False):
+            features = self._first_features(x, sigma.clamp_min(LOWEST_SIGMA))
+        if torch.is_autocast_enabled(device):
+            features = features.to(torch.get_autocast_dtype(device))
+
         skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=False):
-            skips.append(encoder(h))
-            h = down(skips[-1])
-        h = self.encoders[-1](h)
+            skips.append(encoder(features))
+            features = down(skips[-1])
+        features = self.encoders[-1](features)
         for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
-            h = decoder(up(h).add_(skips.pop()))
-        return x - sigma * F.pixel_shuffle(self.tail(h), 2)
+            features = decoder(up(features).add_(skips.pop()))
+
+        noise = F.pixel_shuffle(self.tail(features), 2)
+        return x - sigma * noise
+
+    def _first_features(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """Fx/σ at half resolution."""
+        filters = self.head.weight - self.head.weight.mean((1, 2, 3), keepdim=True)
+        if sigma.shape[-2:] == (1, 1):  # dividing first touches fewer numbers
+            return F.conv2d(_packed(x / sigma), filters, self.head.bias)
+        assert self.head.bias is not None
+        filtered = F.conv2d(_packed(x), filters)
+        return filtered / F.avg_pool2d(sigma, 2) + self.head.bias.view(-1, 1, 1)
+
+
+def _packed(x: Tensor) -> Tensor:
+    """Each 2×2 cell as channels, with a mirrored cell all round for the first filters."""
+    padded = F.pad(x, (2, 2, 2, 2), mode="reflect")
+    return F.pixel_unshuffle(padded, 2).to(memory_format=torch.channels_last)
