@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pnp.errors import InputError, InputWarning, SolverError
 
 if TYPE_CHECKING:
+    from pnp.automatic.reconstruct import reconstruct
     from pnp.tasks.ct import ct
     from pnp.tasks.deblur import deblur
     from pnp.tasks.denoise import denoise
@@ -13,12 +14,26 @@ if TYPE_CHECKING:
     from pnp.tasks.mri import mri
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "InputWarning", "SolverError", "ct", "deblur", "denoise", "inpaint", "mri"]
+__all__ = [
+    "InputError",
+    "InputWarning",
+    "SolverError",
+    "ct",
+    "deblur",
+    "denoise",
+    "inpaint",
+    "mri",
+    "reconstruct",
+]
+
+_PACKAGES = ("convex", "fidelity", "io", "operators", "priors", "solvers")
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("ct", "deblur", "denoise", "inpaint", "mri"):
-        return getattr(import_module(f"pnp.tasks.{name}"), name)
-    if name in ("convex", "fidelity", "io", "operators", "priors", "solvers"):
+    if name in _PACKAGES:
         return import_module(f"pnp.{name}")
+    if name == "reconstruct":
+        return import_module("pnp.automatic.reconstruct").reconstruct
+    if name in __all__:  # a task, in the file of its name
+        return getattr(import_module(f"pnp.tasks.{name}"), name)
     raise AttributeError(f"module 'pnp' has no attribute {name!r}")

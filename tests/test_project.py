@@ -17,6 +17,7 @@ LAYERS = [
     "cli",
     "jobs",
     "tasks",
+    "automatic",
     "estimate",
     "convex",
     "solvers",

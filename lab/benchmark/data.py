@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from pnp import io
+from pnp.automatic.arrays import choose_device
 from pnp.estimate.sinogram import line_integrals
 from pnp.operators import Blur
 from pnp.operators.fourier import from_kspace
-from pnp.tasks.arrays import choose_device
 
 
 def psnr(image: np.ndarray, truth: np.ndarray, peak: float = 1.0) -> float:

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from lab.training.run import Recipe, state_path, train
 from pnp import io
+from pnp.automatic.arrays import choose_device, numbers
+from pnp.automatic.units import Units
 from pnp.errors import InputError
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
 from pnp.priors import load_denoiser
-from pnp.tasks.arrays import Units, choose_device, numbers
 
 
 def start(arguments: argparse.Namespace) -> float:

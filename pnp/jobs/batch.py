@@ -3,6 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+from pnp.automatic.arrays import choose_device
+from pnp.automatic.options import Choices
 from pnp.errors import InputError, SolverError
 from pnp.jobs.listener import Watch
 from pnp.jobs.notes import Notes, warnings_to
@@ -10,8 +12,6 @@ from pnp.jobs.outcome import Failed, Outcome, Report, Skipped, naming
 from pnp.jobs.ranks import Ranks, joined
 from pnp.jobs.request import Job, Method, Request
 from pnp.jobs.restore import restore_file
-from pnp.tasks.arrays import choose_device
-from pnp.tasks.options import Choices
 
 
 def run_jobs(request: Request, jobs: list[Job], watch: Watch) -> Report:

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 
 from pnp import io
+from pnp.automatic.arrays import numbers
 from pnp.estimate import sinogram
 from pnp.estimate.axis import find_axis
 from pnp.jobs.request import Job
 from pnp.jobs.source import Keywords, Source, chosen_slices
 from pnp.solvers import Result
-from pnp.tasks.arrays import numbers
 
 # One slice may be empty or noisy. The mean of this many, spread over the scan, is neither.
 _SAMPLED_SLICES = 5

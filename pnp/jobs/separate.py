@@ -45,8 +45,8 @@ def separate(
 
 def _separate(request: SeparateRequest, watch: Watch) -> Done:
     # These bring in torch, which a mistyped path should not have to wait for.
+    from pnp.automatic.arrays import choose_device, numbers
     from pnp.convex import robust_pca
-    from pnp.tasks.arrays import choose_device, numbers
 
     started = time.perf_counter()
     picture = io.read_image(request.input)

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-import numpy as np
-
+from pnp.automatic.options import Choices, Options, with_shared_keywords
+from pnp.automatic.tiles import TILE
 from pnp.errors import InputError
 from pnp.solvers import Result
-from pnp.tasks.arrays import each_image, numbers
 from pnp.tasks.imaging import Imaging
-from pnp.tasks.options import Choices, Options
-from pnp.tasks.tiles import TILE
+from pnp.tasks.kernels import unit_kernel
+from pnp.tasks.layout import each_image
 
 
+@with_shared_keywords
 def deblur(
     image: Any,
     kernel: Any,
@@ -23,22 +23,64 @@ def deblur(
     tile: int = TILE,
     **options: Unpack[Options],
 ) -> Result:
-    """Undo the blur of a known `kernel`: a 2-D one for an image or each slice of a stack, or a 3-D one for a volume.
+    """Undo the blur of a known kernel.
 
-    `boundary` is "open" (the scene continues past the frame) or "periodic". `noise` is "gaussian", "poisson" (photon
-    counts) or "impulse" (outliers). `spacing` is a volume's (dz, dy, dx). Images over `tile` a side are done in parts.
+    Parameters
+    ----------
+    image : array or tensor
+        An array is (H, W), (H, W, C) with up to four channels, or a stack of either. A tensor is
+        (..., C, H, W). Under a 3-D kernel, (Z, H, W) takes the place of (H, W). Any units.
+    kernel : array or tensor
+        The image of a point, 2-D or 3-D, centred at index ``size // 2``. It is scaled to sum to 1.
+    boundary : {"open", "periodic"}, default "open"
+        Whether the scene continues past the frame, or wraps around as in a simulation.
+    noise : {"gaussian", "poisson", "impulse"}, default "gaussian"
+        Even noise, that of photon counts, or some values that are plain wrong.
+    spacing : sequence of float, optional
+        A voxel's (dz, dy, dx), in any one unit. By default it is a cube.
+    tile : int, default 1280
+        An image of more pixels a side is restored in overlapping parts.
+    **options
+
+    Returns
+    -------
+    Result
+        Its `image` is floating point, with the kind, shape and units of the input.
+
+    References
+    ----------
+    Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction", 2013.
+    Reeves, "Fast image restoration without boundary artifacts", 2005.
+
+    Examples
+    --------
+    >>> import numpy as np, pnp
+    >>> from scipy.ndimage import convolve
+    >>> scene = np.kron(np.eye(3), np.ones((12, 12)))
+    >>> kernel = np.ones((1, 5)) / 5
+    >>> blurred = convolve(scene, kernel)
+    >>> sharp = pnp.deblur(blurred, kernel).image
+    >>> bool(abs(sharp - scene).mean() < abs(blurred - scene).mean() / 3)
+    True
     """
-    psf = numbers(kernel, "kernel").detach().cpu().double().numpy()
-    psf = psf.reshape(psf.shape[-2:]) if psf.ndim > 2 and psf.size == np.prod(psf.shape[-2:]) else psf
-    if psf.ndim not in (2, 3) or not psf.sum() > 1e-6 * abs(psf).sum():
-        raise InputError(
-            f"The kernel must be 2-D or 3-D with a positive sum; it is {psf.shape}, and sums to {psf.sum():g}."
-        )
+    psf = unit_kernel(kernel)
     if boundary not in ("open", "periodic"):
         raise InputError(f"The boundary must be 'open' or 'periodic', not {boundary!r}.")
-    steps = tuple(map(float, (1, 1, 1) if spacing is None else spacing))[-psf.ndim :]
-    if len(steps) != psf.ndim or not min(steps) > 0:
-        raise InputError(f"The spacing must be {psf.ndim} sizes above 0, not {spacing}.")
-    spacing = tuple(step / steps[-1] for step in steps)
-    imaging = Imaging(psf / psf.sum(), boundary == "periodic", noise, spacing, tile, Choices(**options))
+    imaging = Imaging(
+        kernel=psf,
+        periodic=boundary == "periodic",
+        noise=noise,
+        spacing=_in_pixel_widths(spacing, psf.ndim),
+        tile=tile,
+        choices=Choices(**options),
+    )
     return each_image(image, psf.ndim, lambda x, _: imaging.restore(x, image))
+
+
+def _in_pixel_widths(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:
+    if spacing is None:
+        return (1.0,) * ndim
+    sizes = [float(size) for size in spacing][-ndim:]
+    if len(sizes) != ndim or not min(sizes) > 0:
+        raise InputError(f"The spacing must be {ndim} sizes above 0, not {spacing}.")
+    return tuple(size / sizes[-1] for size in sizes)

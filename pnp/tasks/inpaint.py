@@ -7,73 +7,121 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from pnp.automatic.arrays import numbers, with_image, working
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.noise import Noise
+from pnp.automatic.options import Choices, Options, with_shared_keywords
+from pnp.automatic.reconstruct import reconstruct
+from pnp.automatic.rules import holes
+from pnp.automatic.tiles import TILE, tiled
+from pnp.automatic.units import Units, spread_sample
 from pnp.errors import InputError, InputWarning
-from pnp.operators import Mask
+from pnp.operators import Identity
 from pnp.solvers import Result
-from pnp.tasks.arrays import Units, each_image, finished, numbers, working
-from pnp.tasks.engine import Plan, run
-from pnp.tasks.options import Choices, Options
-from pnp.tasks.tiles import TILE, tiled
-from pnp.tasks.weights import Schedule
+from pnp.tasks.layout import each_image, has_channels_last
 
-_EXACT = 0.5 / 255  # the σ that stands for data without noise
-_MARGIN = 64
+_MARGIN = 64  # of a tile; more than the network's reach
+_HIGHEST_LABEL = 15  # whole numbers up to this label several holes; a higher range is a picture of a mask
+_HOT_DISTANCE = 1.5  # from the middle of [0, 1]; a pixel further out would bleed into the holes
+_BLANK_LEVELS = 3  # a part with no more distinct values than this, one for each colour, is blank
+_MOST_USUAL_DAMAGE = 0.75  # of the image
+_SMOOTHING_PASSES = 6  # at each scale of the first guess; enough to hide the coarser scale's pixels
 
 
+@with_shared_keywords
 def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unpack[Options]) -> Result:
-    """Fill the pixels where `missing` is true, and those that are NaN.
+    """Fill the pixels that are marked as missing, and those that are NaN.
 
-    `missing` is (H, W), or has the image's shape. The other pixels stay as they are, unless `sigma` says that they
-    are noisy. Images over `tile` a side are done in parts.
+    The other pixels stay exactly as they are, unless `sigma` says that they are noisy.
+
+    Parameters
+    ----------
+    image : array or tensor
+        An array is (H, W), (H, W, C) with up to four channels, or a stack of either. A tensor is
+        (..., C, H, W). Any units.
+    missing : array or tensor, optional
+        True, or white, where the image is to be filled. It is (H, W), or has the image's shape.
+    tile : int, default 1280
+        An image of more pixels a side is restored in overlapping parts.
+    **options
+
+    Returns
+    -------
+    Result
+        Its `image` is floating point, with the kind, shape and units of the input.
+
+    References
+    ----------
+    Chan, Wang and Elgendy, "Plug-and-play ADMM for image restoration: fixed-point convergence and
+    applications", 2017.
+
+    Examples
+    --------
+    >>> import numpy as np, pnp
+    >>> ramp = np.tile(np.arange(32.0), (32, 1))
+    >>> damaged = ramp.copy()
+    >>> damaged[14:18, 14:18] = np.nan
+    >>> bool(abs(pnp.inpaint(damaged).image - ramp).max() < 0.5)
+    True
     """
     choices = Choices(**options)
     x = numbers(image, "image", finite=False)
-    marked = x.masked_fill(_holes(x, missing, isinstance(image, Tensor)), torch.nan)
+    marked = x.masked_fill(_holes(x, missing, has_channels_last(x, image)), torch.nan)
     del x  # a large photograph's copy need not live through the solve
-    data = marked if isinstance(image, Tensor) else marked.numpy()
-    return each_image(data, 2, lambda x, _: _restore(x, image, tile, choices), finite=False)
+    same_kind = marked if isinstance(image, Tensor) else marked.numpy()
+    return each_image(same_kind, 2, lambda item, _: _restore(item, image, tile, choices), finite=False)
 
 
-def _holes(x: Tensor, missing: Any, channels_first: bool) -> Tensor:
+def _holes(x: Tensor, missing: Any, channels_last: bool) -> Tensor:
     """A mask that broadcasts against the image."""
     if missing is None:
         if x.isfinite().all():
             raise InputError("Nothing is marked as missing; give a mask, or set those pixels to NaN.")
         return ~x.isfinite()
-    holes = numbers(missing, "mask").to(x.device)
-    labels = holes.max() <= 15 and torch.equal(holes, holes.round())
-    holes = holes > (0 if labels else holes.max() / 2)
-    channels_last = not channels_first and x.ndim > 2 and x.shape[-1] <= 4
-    holes = holes.unsqueeze(-1) if channels_last and holes.ndim < x.ndim else holes
-    sizes = [a.shape[-3:-1] if channels_last else a.shape[-2:] for a in (holes, x)]
-    if (
-        sizes[0] != sizes[1]
-        or holes.ndim > x.ndim
-        or any(m not in (1, n) for m, n in zip(holes.shape[::-1], x.shape[::-1], strict=False))
-    ):
-        raise InputError(
-            f"The mask is {tuple(numbers(missing, 'mask').shape)} but the image is {tuple(x.shape)}; make them match."
-        )
-    _warn_if_inverted(x, holes.expand_as(x))
-    return holes
+
+    values = numbers(missing, "mask").to(x.device)
+    are_labels = values.max() <= _HIGHEST_LABEL and torch.equal(values, values.round())
+    mask = values > (0 if are_labels else values.max() / 2)
+    if channels_last and mask.ndim < x.ndim:
+        mask = mask.unsqueeze(-1)
+    if not _fits(mask, x, channels_last):
+        raise InputError(f"The mask is {tuple(values.shape)} but the image is {tuple(x.shape)}; make them match.")
+    _warn_if_inverted(x, mask.expand_as(x))
+    return mask
 
 
-def _warn_if_inverted(x: Tensor, holes: Tensor) -> None:
+def _fits(mask: Tensor, x: Tensor, channels_last: bool) -> bool:
+    """It has the image's height and width, and broadcasts along the other axes."""
+    plane = slice(-3, -1) if channels_last else slice(-2, None)
+    if mask.shape[plane] != x.shape[plane] or mask.ndim > x.ndim:
+        return False
+    pairs = zip(reversed(mask.shape), reversed(x.shape), strict=False)
+    return all(size in (1, wanted) for size, wanted in pairs)
+
+
+def _warn_if_inverted(x: Tensor, mask: Tensor) -> None:
     """Damage is usually blank, and usually the smaller part."""
-    stride, any_hole = x.numel() // 2**18 | 1, holes.any()
-    values, holes = x.detach().flatten()[::stride].nan_to_num(0), holes.flatten()[::stride]
-    if not any_hole:
+    if not mask.any():
         if x.isfinite().all():
             message = "Nothing is marked to be filled; white (True) in the mask, or NaN, is what gets filled."
             warnings.warn(message, InputWarning, stacklevel=4)
-    elif holes.any() and not holes.all():
-        filled, kept = (len(part.unique()) <= 3 for part in (values[holes], values[~holes]))
-        if not filled and (kept or holes.float().mean() > 0.75):
-            message = (
-                f"The mask fills {holes.float().mean():.0%} of the image and may be inverted; "
-                "white (True) is what gets filled (see --invert-mask)."
-            )
-            warnings.warn(message, InputWarning, stacklevel=4)
+        return
+
+    values = spread_sample(x.detach()).nan_to_num(0)
+    marked = spread_sample(mask)
+    if marked.all() or _is_blank(values[marked]):
+        return
+    share = float(marked.float().mean())
+    if _is_blank(values[~marked]) or share > _MOST_USUAL_DAMAGE:
+        message = (
+            f"The mask fills {share:.0%} of the image and may be inverted; "
+            "white (True) is what gets filled (see --invert-mask)."
+        )
+        warnings.warn(message, InputWarning, stacklevel=4)
+
+
+def _is_blank(values: Tensor) -> bool:
+    return len(values.unique()) <= _BLANK_LEVELS
 
 
 def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
@@ -82,39 +130,42 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
         raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
     units = Units.of(torch.where(known, x, x[known].median()))
     y = working(units.inward(x).masked_fill(~known, 0), given, choices.device)
-    sigma = choices.noise(units.scale)
-    seen = known.to(y.device) & ((y - 0.5).abs() < 1.5)  # hot pixels would bleed into the holes
-    y = y * seen
+    trusted = known.to(y.device) & ((y - 0.5).abs() < _HOT_DISTANCE)
+    y = y * trusted
 
-    def restore_tile(y: Tensor, known: Tensor, first: Tensor) -> Result:
-        level = max(sigma or 0, _EXACT)
-        if known.all() and not choices.sigma:
-            return Result.direct(y, {"sigma": level})
-        plan = Plan(
-            Mask(known),
-            y,
-            level,
-            0.6 * level**2 / (level + 0.01),
-            0.6 * level**2,
-            Schedule(max(30 / 255, 2 * level), max(8 / 255, 1.3 * level), 32, 0.5),
-            convex_solver="admm" if choices.prior == "wavelet" else "salsa",
-            measured=int(known.sum()),
-            x0=first,
+    sigma = max(choices.working_sigma(units.scale) or 0, holes.EXACT)
+    # A mask after a Parseval frame has an exact solve as it is, with no split of the data term.
+    rule = holes.rule(sigma, convex_solver="admm" if choices.prior == "wavelet" else "salsa")
+
+    def restore_tile(y: Tensor, trusted: Tensor, first_guess: Tensor) -> Result:
+        if trusted.all() and not choices.sigma:
+            return Result.direct(y, {"sigma": sigma})
+        measurement = Measurement(
+            operator=Identity(y.shape[1:]),
+            data=y,
+            noise=Noise(sigma),
+            rule=rule,
+            trust=trusted,
+            first_guess=first_guess,
         )
-        return run(plan, choices)
+        return reconstruct(measurement, **choices.options())
 
-    result = units.outward(tiled(restore_tile, [y, seen, _smooth_fill(y, seen.to(y.dtype))], tile, _MARGIN), x.dtype)
-    untouched = known & ~seen.to(x.device) if choices.sigma else known
-    return finished(result, torch.where(untouched, x, result.image.to(x.device)))
+    result = tiled(restore_tile, [y, trusted, _smooth_fill(y, trusted.to(y.dtype))], tile, _MARGIN)
+    result = units.outward(result, x.dtype)
+    hot = known & ~trusted.to(x.device)
+    untouched = hot if choices.sigma else known
+    return with_image(result, torch.where(untouched, x, result.image.to(x.device)))
 
 
 def _smooth_fill(y: Tensor, known: Tensor) -> Tensor:
     """Holes filled from their rims, coarse to fine: close to the harmonic fill, however large they are."""
     if max(y.shape[-2:]) == 1:
         return y
-    coverage, sums = (F.avg_pool2d(a, 2, ceil_mode=True) for a in (known, y * known))
-    coarse = _smooth_fill(sums / coverage.clamp_min(1e-12), (coverage > 0).to(y.dtype))
+    coverage = F.avg_pool2d(known, 2, ceil_mode=True)
+    known_means = F.avg_pool2d(y * known, 2, ceil_mode=True) / coverage.clamp_min(1e-12)
+    coarse = _smooth_fill(known_means, (coverage > 0).to(y.dtype))
     x = F.interpolate(coarse[None], y.shape[-2:], mode="bilinear")[0]
-    for _ in range(6):
-        x = F.avg_pool2d(F.pad(x.lerp(y, known), (1, 1, 1, 1), mode="replicate"), 3, stride=1)
+    for _ in range(_SMOOTHING_PASSES):
+        padded = F.pad(x.lerp(y, known), (1, 1, 1, 1), mode="replicate")
+        x = F.avg_pool2d(padded, 3, stride=1)
     return x.lerp(y, known)

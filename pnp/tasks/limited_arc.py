@@ -1,8 +1,11 @@
 """CT over a limited arc.
 
-TV alone smears matter along the directions that no ray saw. A concave cost, log(ε + x), makes gathered matter cheaper
-than spread matter. It is minimised as a series of linear costs, on a coarse grid where the missing wedge fills quickly.
+TV alone smears matter along the directions that no ray saw. A concave cost, log(ε + x), makes
+gathered matter cheaper than spread matter. It is minimised as a series of linear costs, on a
+coarse grid where the missing wedge fills quickly.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,12 +13,24 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp._tensors import Scalar
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.options import Choices
 from pnp.operators import Radon
 from pnp.priors import TV, Box
 from pnp.solvers import ncs
 
-_COARSE_SIDE, _ROUNDS, _STEPS = 128, 6, 70
+# The cost sets in once a wedge of this many degrees is missing, and is whole at the second figure.
+_HARMLESS_WEDGE = 20
+_FULL_WEDGE = 120
+_WEDGE_OVER_GAP = 3  # a wedge is this much wider than any other gap; else the views are merely sparse
+
+_COARSE_SIDE = 128
+_FEWEST_COARSE_BINS = 8
+_ROUNDS = 6  # of linear costs; the outline has settled by then
+_STEPS = 70  # in each round
+_LEAST_WEIGHT_PER_VIEW = 0.02  # covers the coarse grid's own error
 _COST_LENGTH = 1200  # the cost of the first matter in a pixel, in TV weights, times the image's side
+_KNEE = 0.3  # ε, over the typical attenuation of matter
 
 
 class Tolled(Box):
@@ -29,26 +44,52 @@ class Tolled(Box):
         return super().shrink(z - threshold * self.toll, threshold)
 
 
+def adapted(measurement: Measurement, A: Radon, choices: Choices) -> Measurement:
+    """If a wedge is missing: with TV as its prior, a better first guess, and the cost that holds that together."""
+    share = missing_share(np.rad2deg(A.geometry.angles))
+    if not share:
+        return measurement
+    assert measurement.rule is not None
+    rule = replace(measurement.rule, prior="tv")
+    first_guess, cost = _gathered(A, measurement.data, rule.tv_weight * choices.strength, share)
+    measurement = replace(measurement, rule=rule, first_guess=first_guess)
+    if isinstance(choices.build_prior(rule.prior), TV):  # the cost is measured in TV's weight
+        return replace(measurement, bound=cost)
+    return measurement
+
+
 def missing_share(degrees: np.ndarray) -> float:
     """0 for views all round, however sparse, rising to 1 when two thirds of the directions are missing in one wedge."""
-    gaps = np.sort(np.diff(turned := np.sort(degrees % 180), append=turned[0] + 180))
-    return float(np.clip((gaps[-1] - 20) / 100, 0, 1)) if len(gaps) > 1 and gaps[-1] > 3 * gaps[-2] else 0.0
+    directions = np.sort(degrees % 180)
+    gaps = np.sort(np.diff(directions, append=directions[0] + 180))
+    if len(gaps) < 2 or gaps[-1] <= _WEDGE_OVER_GAP * gaps[-2]:
+        return 0.0
+    return float(np.interp(gaps[-1], [_HARMLESS_WEDGE, _FULL_WEDGE], [0, 1]))
 
 
 @torch.no_grad()
-def gathered(A: Radon, y: Tensor, weight: float, share: float) -> tuple[Tensor, Tolled]:
-    """A first image, and the linear cost that holds it together."""
-    side, factor = A.shape[0], max(1, min(round(A.shape[0] / _COARSE_SIDE), y.shape[-1] // 8))
-    coarse, data = A.coarser(factor), F.avg_pool1d(y, factor) / factor
-    # The floor covers the coarse grid's own error.
-    weight = max(weight / factor**2, 0.02 * y.shape[-2] * (coarse.shape[0] / _COARSE_SIDE) ** 2)
+def _gathered(A: Radon, y: Tensor, weight: float, share: float) -> tuple[Tensor, Tolled]:
+    side = A.shape[0]
+    views, bins = A.out_shape
+    factor = max(1, min(round(side / _COARSE_SIDE), bins // _FEWEST_COARSE_BINS))
+    coarse = A.coarser(factor)
+    coarse_side = coarse.shape[0]
+    data = F.avg_pool1d(y, factor) / factor
+    least_weight = _LEAST_WEIGHT_PER_VIEW * views * (coarse_side / _COARSE_SIDE) ** 2
+    weight = max(weight / factor**2, least_weight)
+
     x = coarse.fbp(data)
     toll = torch.zeros_like(x)
     for _ in range(_ROUNDS):
-        x = ncs(coarse, data, [TV(periodic=False), Tolled(toll)], weight, x0=x, max_iter=_STEPS, tol=0).x.clamp_min(0)
-        knee = 0.3 * x.square().sum() / x.sum().clamp_min(1e-12) + 1e-12
-        toll = share * _COST_LENGTH / coarse.shape[0] * knee / (knee + x)
-    start = (factor * coarse.shape[0] - side) // 2
-    fine = F.interpolate(torch.stack([x, toll / factor]), scale_factor=factor, mode="bilinear")
-    image, toll = fine[..., start : start + side, start : start + side]
-    return image, Tolled(toll)
+        priors = [TV(periodic=False), Tolled(toll)]
+        x = ncs(coarse, data, priors, weight, x0=x, max_iter=_STEPS, tol=0).x.clamp_min(0)
+        typical = x.square().sum() / x.sum().clamp_min(1e-12)
+        knee = _KNEE * typical + 1e-12
+        toll = share * _COST_LENGTH / coarse_side * knee / (knee + x)  # the slope of the logarithm at x
+
+    def on_fine_grid(image: Tensor) -> Tensor:
+        enlarged = F.interpolate(image[None], scale_factor=factor, mode="bilinear")[0]
+        start = (factor * coarse_side - side) // 2
+        return enlarged[:, start : start + side, start : start + side]
+
+    return on_fine_grid(x), Tolled(on_fine_grid(toll / factor))

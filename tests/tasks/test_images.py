@@ -5,7 +5,7 @@ from scipy.signal import fftconvolve
 
 import pnp
 from pnp import io
-from pnp.tasks.options import SOLVERS
+from pnp.automatic.options import SOLVERS
 from tests.support import psnr, sample
 
 KERNEL = io.read_kernel("motion:7,30")

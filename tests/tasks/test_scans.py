@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import pnp
+from pnp.automatic.options import SOLVERS
 from pnp.operators import Radon
 from pnp.operators.fourier import to_kspace
-from pnp.tasks.options import SOLVERS
 from tests.support import coil_maps, psnr, sample
 
 PHANTOM, ANGLES = sample("phantom", 64), np.arange(0, 180, 9.0)

@@ -1,0 +1,50 @@
+"""The plainest reconstruction for any operator: least squares, with a penalty on the squared gradient."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from pnp._tensors import dot, ratio
+from pnp.operators import Operator
+from pnp.operators.inverse import conjugate_gradients
+
+_STEPS = 40  # of CG; enough to spread the data over holes of about that many pixels
+_TYPICAL_SLOPE = 0.1  # of a photograph on [0, 1], from pixel to pixel
+_LEAST_PENALTY = 0.03  # beside an operator of unit gain; under a lower one, CG would not fill what is unseen
+
+
+def penalty_for(sigma: float) -> float:
+    """Noise power over the gradient's power, as in a Wiener filter."""
+    return max((sigma / _TYPICAL_SLOPE) ** 2, _LEAST_PENALTY)
+
+
+@torch.no_grad()
+def constant_image(A: Operator, y: Tensor) -> Tensor:
+    """The image of one level that fits the data best."""
+    ones = torch.ones_like(A.adjoint(y))
+    response = A(ones)
+    level = (response.conj() * y).sum()
+    if not ones.is_complex():
+        level = level.real
+    # An operator that is all but blind to a constant says nothing about it.
+    power = dot(response, response, 0) + 1e-6 * ones.numel()
+    return ones * level * ratio(torch.ones_like(power), power)
+
+
+@torch.no_grad()
+def smooth_image(A: Operator, y: Tensor, penalty: float) -> Tensor:
+    """argmin ‖Ax − y‖² + penalty·‖∇x‖², for an operator of unit gain."""
+
+    def system(x: Tensor) -> Tensor:
+        return A.normal(x) + penalty * _roughness(x, len(A.shape))
+
+    return conjugate_gradients(system, A.adjoint(y), constant_image(A, y), lambda r: r, 0, _STEPS)
+
+
+def _roughness(x: Tensor, axes: int) -> Tensor:
+    """∇ᴴ∇x over the last `axes` axes, without wrapping around."""
+    total = torch.zeros_like(x)
+    for axis in range(-axes, 0):
+        slopes = x.diff(dim=axis).movedim(axis, -1)
+        total -= F.pad(slopes, (1, 1)).diff().movedim(-1, axis)
+    return total

@@ -1,0 +1,57 @@
+"""Items that are restored one at a time, and their results as one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pnp.automatic.arrays import gradients_for, with_image
+from pnp.solvers import Result
+
+_WORST_REASON_FIRST = ("cancelled", "max_iter", "schedule", "converged", "direct")
+
+RestoreItem = Callable[[Tensor, tuple[int, ...]], Result]  # takes an item and its index
+
+
+def each_item(x: Tensor, axes: int, restore: RestoreItem, given: Any) -> Result:
+    """Restore, with settings of its own, each item that fills the last `axes` axes of `x`."""
+    leading = x.shape[: x.ndim - axes]
+    with gradients_for(given):
+        results = [restore(x[index], index) for index in np.ndindex(*leading)]
+    item_shape = results[0].image.shape
+    if len(results) == 1:
+        return with_image(results[0], results[0].image.reshape(leading + item_shape))
+    images = torch.stack([result.image for result in results])
+    result = merged(results, images.reshape(leading + item_shape))
+    result.settings = _common_settings(results)
+    return result
+
+
+def merged(results: Sequence[Result], image: Any) -> Result:
+    """The history and settings are those of the longest run, and the stop reason that of the worst."""
+    longest = max(results, key=lambda result: result.iterations)
+    doubts = [doubt for result in results for doubt in result.doubts]
+    return Result(
+        image=image,
+        x=image,
+        converged=all(result.converged for result in results),
+        iterations=longest.iterations,
+        history=longest.history,
+        settings=longest.settings,
+        calls=sum(result.calls for result in results),
+        stop_reason=min((result.stop_reason for result in results), key=_WORST_REASON_FIRST.index),
+        doubts=list(dict.fromkeys(doubts)),
+    )
+
+
+def _common_settings(results: Sequence[Result]) -> dict[str, Any]:
+    """Each setting once where the items agree, and as a list where they differ."""
+    names = dict.fromkeys(name for result in results for name in result.settings)
+    settings = {}
+    for name in names:
+        values = [result.settings.get(name) for result in results]
+        agreed = len(set(map(str, values))) == 1
+        settings[name] = values[0] if agreed else values
+    return settings

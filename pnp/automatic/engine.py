@@ -1,0 +1,169 @@
+"""Runs a measurement's rule with whichever prior and solver were chosen."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pnp.automatic.arrays import with_image
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.options import Choices, as_prior
+from pnp.automatic.orientations import Turning
+from pnp.errors import InputError
+from pnp.priors import Prior
+from pnp.solvers import SOLVERS, Result
+from pnp.solvers.registry import Solver
+
+# The discrepancy principle puts ε at σ·√count. A good image fits the noise a little, and so leaves less.
+_DISCREPANCY = 0.96
+_EPSILON_EXPONENT = 0.1  # of the strength, since the result is far more sensitive to ε than to a weight
+_LEAST_FIXED_SIGMA = 1 / 3  # of the schedule's last, for a solver that denoises at one level throughout
+_DATA_PENALTY = 0.25  # of the data term's curvature, where a run is too short to wait for it to adapt
+
+
+def solve(measurement: Measurement, choices: Choices) -> Result:
+    """One run, by the measurement's rule."""
+    return _Run(measurement, choices).result()
+
+
+@dataclass
+class _Terms:
+    """The priors of a run, the main one first, with their weights."""
+
+    priors: list[Prior] = field(default_factory=list)
+    weights: list[float] = field(default_factory=list)
+
+    def add(self, prior: Prior, weight: float) -> None:
+        self.priors.append(prior)
+        self.weights.append(weight)
+
+
+class _Run:
+    def __init__(self, measurement: Measurement, choices: Choices) -> None:
+        assert measurement.rule is not None and measurement.noise is not None
+        self.measurement = measurement
+        self.choices = choices
+        self.rule = measurement.rule
+        self.noise = measurement.noise
+        self.A, self.y = measurement.weighted()
+        self.prior = choices.build_prior(self.rule.prior, measurement.spacing)
+        self.solver = self._choose_solver()
+        self.settings: dict[str, Any] = {
+            "prior": self.prior.name,
+            "solver": self.solver.name,
+            "sigma": self.noise.sigma,
+        }
+
+    def result(self) -> Result:
+        if self.prior.convex:
+            result = self._to_convergence()
+        else:
+            result = self._through_schedule()
+        result.settings = self.settings | {"iterations": result.iterations, "device": str(self.y.device)}
+        if self.measurement.bound is None:
+            return with_image(result, result.image)
+        return with_image(result, result.image.clamp_min(self.measurement.bound.lower))
+
+    def _choose_solver(self) -> Solver:
+        is_gaussian = self.noise.fidelity() is None
+        if self.choices.solver is not None:
+            solver = SOLVERS[self.choices.solver]
+        elif not is_gaussian:
+            solver = SOLVERS["salsa"]
+        elif self.prior.convex:
+            solver = SOLVERS[self.rule.convex_solver]
+        else:
+            solver = SOLVERS["admm"]
+        if not (is_gaussian or solver.takes_fidelity):
+            able = ", ".join(name for name, each in SOLVERS.items() if each.takes_fidelity)
+            raise InputError(f"The solver {solver.name} handles Gaussian noise only; use one of {able}.")
+        return solver
+
+    def _to_convergence(self) -> Result:
+        terms = _Terms()
+        terms.add(self.prior, self._weight(self.prior))
+        self._add_bound(terms)
+        max_iter = self.choices.iterations or self.rule.max_iter
+        return self._call(terms, max_iter=max_iter, tol=self.rule.tol)
+
+    def _through_schedule(self) -> Result:
+        schedule = self.rule.schedule
+        last = schedule.last / self.solver.denoiser_strength
+        usual_steps = schedule.steps * self.solver.steps_per_exact_solve
+        steps = self.choices.iterations or usual_steps
+        averaged_steps = max(1, round(schedule.averaged * steps))
+        denoiser = Turning(self.prior, skipped=steps - averaged_steps)
+
+        companions = self.measurement.companions
+        own_share = 1 - sum(companion.share for companion in companions)
+        terms = _Terms()
+        terms.add(denoiser, own_share * self._denoiser_weight(last))
+        self._add_bound(terms)
+        self._add_companions(terms)
+
+        keywords: dict[str, Any] = {}
+        if self.solver.takes_sigmas:
+            # Built from its end, so that a single step denoises at the last level.
+            keywords["sigmas"] = np.geomspace(last, schedule.first, steps)[::-1].tolist()
+            self.settings["denoiser_sigmas"] = [schedule.first, last]
+        if companions and self.solver.takes_sigmas and self.solver.takes_fidelity:
+            # The schedule sets the priors' penalties, and leaves only the data term's, which comes first.
+            keywords["rho"] = [_DATA_PENALTY / self.noise.weight_unit()] + [None] * len(terms.priors)
+
+        result = self._call(terms, max_iter=steps, tol=0, **keywords)
+        if not self.solver.takes_epsilon:  # there, only the solver's own image meets the constraint
+            result.image = denoiser.mean
+        self._judge_schedule(result, usual_steps)
+        return result
+
+    def _judge_schedule(self, result: Result, usual_steps: int) -> None:
+        """A schedule has no fixed point to reach: it is done when it has had its usual length."""
+        if result.stop_reason == "cancelled":
+            return
+        if result.iterations >= usual_steps:
+            result.stop_reason = "schedule"
+        elif result.history["residual"][-1] < self.rule.tol:
+            result.stop_reason = "converged"
+        else:
+            result.stop_reason = "max_iter"
+        result.converged = result.stop_reason != "max_iter"
+
+    def _weight(self, prior: Prior) -> float:
+        return self.choices.strength * self.rule.weight(prior) / self.noise.weight_unit()
+
+    def _denoiser_weight(self, last_sigma: float) -> float:
+        weight = self._weight(self.prior) / self.solver.denoiser_strength
+        if not self.solver.denoises_at_fixed_level:
+            return weight
+        # That level is √weight/‖A‖, and must not be next to nothing.
+        least_root = _LEAST_FIXED_SIGMA * last_sigma * self.A.norm(self.measurement.first_guess)
+        return max(weight, self.choices.strength * least_root**2)
+
+    def _add_bound(self, terms: _Terms) -> None:
+        """Where the solver cannot take the bound, the result is only clipped to it."""
+        bound = self.measurement.bound
+        if bound is None or not self.solver.takes_bounds or self.prior.synthesis_form(self.A.shape):
+            return
+        terms.add(bound, terms.weights[0])  # a constraint ignores its weight, but a toll on matter does not
+
+    def _add_companions(self, terms: _Terms) -> None:
+        for name, share in self.measurement.companions:
+            companion = as_prior(name, self.measurement.spacing)
+            terms.add(companion, share * self._weight(companion))
+            self.settings[f"{name}_weight"] = terms.weights[-1]
+
+    def _call(self, terms: _Terms, **keywords: Any) -> Result:
+        if self.solver.takes_epsilon:
+            discrepancy = _DISCREPANCY * self.noise.sigma * math.sqrt(self.measurement.count())
+            keywords["epsilon"] = discrepancy * self.choices.strength**_EPSILON_EXPONENT
+            self.settings["epsilon"] = keywords["epsilon"]
+        else:
+            keywords["weight"] = terms.weights
+            self.settings["weight"] = terms.weights[0]
+        if self.solver.takes_fidelity:
+            keywords["fidelity"] = self.noise.fidelity()
+        if self.solver.takes_cg_steps:
+            keywords["cg_steps"] = self.rule.cg_steps
+        x0 = self.measurement.first_guess
+        return self.solver.run(self.A, self.y, terms.priors, x0=x0, callback=self.choices.callback, **keywords)

@@ -1,0 +1,120 @@
+"""The description of one problem: what was measured, how, and how far it can be trusted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pnp.automatic.noise import Noise
+from pnp.automatic.rules.base import Rule
+from pnp.automatic.wrappers import Weighted
+from pnp.operators import Identity, Mask, Operator
+from pnp.priors import Box
+
+
+class Companion(NamedTuple):
+    """A convex prior that takes over a share of a denoiser's work."""
+
+    prior: str  # "tv" or "wavelet"
+    share: float
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One image's data, in working units: the image spans about [0, 1].
+
+    Attributes
+    ----------
+    operator, data
+        A and y. The image is (C, *operator.shape).
+    noise
+        Its kind and level. If None, it is taken as white, and found together with the rule.
+    rule
+        The weights and the schedule. If None, they are found on measurements that are left out.
+    trust
+        How far each value counts, broadcast over the data: its noise is `noise.sigma / trust`.
+        A value with 0, or False, has no say.
+    sampled
+        Where the operator measures anything, if it leaves zeros elsewhere.
+    bound
+        A constraint on the image.
+    first_guess
+        Where to start; by default, at the operator's own guess.
+    spacing
+        The size of a pixel along each axis, for TV.
+    companions
+        Priors that work beside a denoiser.
+    splits
+        Makes the trials on which TV may prove better than the default network. If None, it gets none.
+    suspects
+        What to check if the image does not fit the data. If None, the operator cannot be wrong.
+    """
+
+    operator: Operator
+    data: Tensor
+    noise: Noise | None = None
+    rule: Rule | None = None
+    trust: Tensor | None = None
+    sampled: Tensor | None = None
+    bound: Box | None = None
+    first_guess: Tensor | None = None
+    spacing: tuple[float, ...] = (1, 1)
+    companions: tuple[Companion, ...] = ()
+    splits: "Callable[[], list[Split]] | None" = None
+    suspects: str | None = None
+
+    @property
+    def sigma(self) -> float:
+        assert self.noise is not None
+        return self.noise.sigma
+
+    def weighted(self) -> tuple[Operator, Tensor]:
+        """The operator and the data, each times the trust, so that all values have the same noise."""
+        if self.trust is None:
+            return self.operator, self.data
+        data = self.data * self.trust
+        # Solvers have exact solves for a mask, alone or after a blur.
+        is_mask = self.trust.dtype == torch.bool and len(self.operator.out_shape) >= 2
+        if not is_mask:
+            return Weighted(self.operator, self.trust), data
+        mask = Mask(self.trust.expand(data.shape))
+        if isinstance(self.operator, Identity):
+            return mask, data
+        return mask @ self.operator, data
+
+    def has_say(self) -> Tensor:
+        """Which entries of the data are measurements that count."""
+        counted = torch.ones_like(self.data, dtype=torch.bool)
+        if self.sampled is not None:
+            counted = counted & self.sampled
+        if self.trust is not None:
+            counted = counted & (self.trust != 0)
+        return counted
+
+    def count(self) -> int:
+        """How many real numbers have a say."""
+        parts = 2 if self.data.is_complex() else 1
+        return parts * int(self.has_say().sum())
+
+    def residual(self, image: Tensor) -> Tensor:
+        """How far `image` misses each real number that has a say, scaled to the same noise: a vector."""
+        predicted = self.operator(image.detach()).detach()
+        residual = self.data.detach() - predicted
+        if self.noise is not None:
+            residual = self.noise.evened(residual, predicted)
+        if self.trust is not None:
+            residual = residual * self.trust
+        if self.trust is not None or self.sampled is not None:
+            residual = residual[self.has_say()]
+        if residual.is_complex():
+            residual = torch.view_as_real(residual)
+        return residual.flatten()
+
+
+class Split(NamedTuple):
+    """A trial sees `kept`, and its image is judged by how well it predicts `left_out`."""
+
+    kept: Measurement
+    left_out: Measurement

@@ -1,0 +1,154 @@
+"""The one way from data to an image, for any operator and for every task."""
+
+import warnings
+from typing import Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pnp.automatic import contest, doubts
+from pnp.automatic.arrays import as_given, gradients_for, numbers, with_image, working
+from pnp.automatic.batches import each_item
+from pnp.automatic.describe import describe
+from pnp.automatic.direct import denoise_directly, is_plain_denoising
+from pnp.automatic.engine import solve
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.options import Choices, Options, with_shared_keywords
+from pnp.automatic.validation import Cancelled, with_rule_by_trial
+from pnp.errors import InputError, InputWarning
+from pnp.operators import Operator, as_operator
+from pnp.operators.inverse import noise_like
+from pnp.solvers import Result
+
+
+@with_shared_keywords
+def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
+    """Find the image behind the data of any linear operator, with nothing to tune.
+
+    The units, the noise, the weight and the schedule are found from the data. For `Blur`, `Radon`
+    and `Fourier` they follow from the tasks' rules. For any other operator, a tenth of the
+    measurements is left out of some trial runs, and the weight that predicts them best is kept.
+
+    Parameters
+    ----------
+    A : Operator, (forward, adjoint), deepinv physics or SciPy LinearOperator
+        Anything that `pnp.operators.as_operator` takes. It maps an image, (H, W) or (..., C, H, W),
+        to the data. Functions take and give tensors.
+    y : tensor or array
+        The data, real or complex, in any units. If `A` treats the items of a batch alike and
+        apart, they go one at a time, each with its own settings.
+    **options
+
+    Returns
+    -------
+    Result
+        Its `image` is of the kind of `y`, has the shape that the adjoint gives, and is in the units
+        that `A` maps to the data's. Its `doubts` say if the data and the operator do not fit.
+
+    References
+    ----------
+    Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction", 2013.
+    Stone, "Cross-validatory choice and assessment of statistical predictions", 1974.
+
+    Examples
+    --------
+    A camera that sees each pixel through a filter of its own, some of them opaque:
+
+    >>> import torch, pnp
+    >>> scene = torch.eye(2).kron(torch.ones(12, 12))
+    >>> filters = torch.randint(4, (24, 24), generator=torch.Generator().manual_seed(0))
+    >>> def camera(x):
+    ...     return filters * x
+    >>> result = pnp.reconstruct((camera, camera), camera(scene), prior="tv")
+    >>> bool((result.image - scene).abs().mean() < 0.02), result.doubts
+    (True, [])
+    """
+    choices = Choices(**options)
+    if isinstance(A, Measurement):  # a task has described its own data
+        return _restore(A, choices)
+    if y is None:
+        raise InputError("Give the data too: reconstruct(A, y).")
+
+    is_complex = y.is_complex() if isinstance(y, Tensor) else np.iscomplexobj(y)
+    exact = numbers(y, "array of data", is_complex=is_complex)
+    operator, data = _operator_and_data(A, working(exact, y, choices.device))
+
+    def restore_item(item: Tensor) -> Result:
+        description = describe(operator, item, choices)
+        return description.outward(_restore(description.measurement, choices))
+
+    if _is_batch(operator, data):
+        result = each_item(data.unsqueeze(1), data.ndim, lambda item, _: restore_item(item), y)
+        result = with_image(result, result.image.squeeze(1))
+    else:
+        with gradients_for(y):
+            result = restore_item(data)
+    return as_given(result, y)
+
+
+def _restore(measurement: Measurement, choices: Choices) -> Result:
+    found = []
+    try:
+        if is_plain_denoising(measurement, choices):
+            result = denoise_directly(measurement, choices)
+        else:
+            if measurement.rule is None:
+                measurement, verdict = with_rule_by_trial(measurement, choices)
+                found = doubts.about_trials(verdict) if verdict else []
+            result = _solve_with_best_prior(measurement, choices)
+    except Cancelled as cancelled:
+        return cancelled.result
+    if result.converged:  # a run that was cut short has a reason of its own to miss the data
+        found = found or doubts.about_residual(measurement, result.image)
+    result.doubts = found
+    for doubt in found:
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    return result
+
+
+def _solve_with_best_prior(measurement: Measurement, choices: Choices) -> Result:
+    result = solve(measurement, choices)
+    if result.stop_reason == "cancelled" or not contest.is_open(measurement, choices):
+        return result
+    try:
+        outcome = contest.hold(measurement, result.image, choices)
+    except Cancelled:  # the trial's image may be of binned data, and this one is better anyway
+        result.converged = False
+        result.stop_reason = "cancelled"
+        return result
+    if outcome is None:
+        return result
+    if outcome.winner is not None:
+        result = solve(outcome.winner, choices)
+    result.settings["tv_error_over_cnn"] = outcome.error_ratio
+    return result
+
+
+def _operator_and_data(A: Any, y: Tensor) -> tuple[Operator, Tensor]:
+    """The data go to double precision if the user's functions, with a matrix of their own, take no other."""
+    double = torch.complex128 if y.is_complex() else torch.float64
+    failures = []
+    for data in (y, y.to(double)):
+        try:
+            with torch.no_grad():
+                operator = as_operator(A, data)
+                operator.adjoint(data)
+            return operator, data
+        except RuntimeError as error:
+            failures.append(error)
+    raise InputError(f"The operator's adjoint fails on data of {tuple(y.shape)}: {failures[0]}") from failures[0]
+
+
+@torch.no_grad()
+def _is_batch(A: Operator, y: Tensor) -> bool:
+    """Whether `A` does to the last of several images, given alone, just what it does to it among the others."""
+    images = noise_like(A.adjoint(y))
+    if images.ndim < len(A.shape) + 2 or len(images) == 1 or len(images) != len(y):
+        return False
+    try:
+        alone = A(images[-1:])
+    except (RuntimeError, ValueError, AssertionError):  # it is built for this many images
+        return False
+    among_others = A(images)[-1:]
+    return alone.shape == among_others.shape and bool((alone - among_others).norm() <= 1e-3 * alone.norm())

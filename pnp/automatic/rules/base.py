@@ -1,0 +1,50 @@
+"""What a rule decides."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pnp.priors import TV, Prior
+from pnp.solvers.splitting import CG_STEPS
+
+# The Haar frame has more coefficients at an edge than the gradient has, so each needs less weight.
+_FRAME_SHARE = 0.6
+# The denoiser's last σ grows a little more slowly than the noise, and above this level more slowly
+# still, since the network was trained only up to about 0.24.
+_NOISE_EXPONENT = 0.8
+_STRONG_NOISE = 0.15
+
+
+class Schedule(NamedTuple):
+    """The denoiser's σ falls geometrically from `first` to `last`."""
+
+    first: float
+    last: float
+    steps: int
+    averaged: float = 0.25  # the result is the mean over this last share of the steps
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to reconstruct one measurement. The weights go with the data term ½‖Ax − y‖²."""
+
+    tv_weight: float
+    cnn_weight: float
+    schedule: Schedule
+    prior: str = "cnn"  # unless the user names one
+    convex_solver: str = "salsa"  # a denoiser always gets ADMM, unless the user names a solver
+    max_iter: int = 500
+    tol: float = 2e-4
+    cg_steps: int = CG_STEPS
+
+    def weight(self, prior: Prior) -> float:
+        if not prior.convex:
+            return self.cnn_weight
+        if isinstance(prior, TV):
+            return self.tv_weight
+        return _FRAME_SHARE * self.tv_weight
+
+
+def last_sigma(noise: float, at_one_percent: float) -> float:
+    """Where a schedule ends: at the level of the noise that the data step lets through."""
+    saturation = min(2, 1 + (noise / _STRONG_NOISE) ** 2)
+    return at_one_percent * (noise / 0.01) ** _NOISE_EXPONENT / saturation

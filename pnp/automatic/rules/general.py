@@ -1,0 +1,39 @@
+"""The weight and schedule for any operator of unit gain. Only a trial can tell which `level` suits it."""
+
+from dataclasses import dataclass
+
+from pnp.automatic.rules.base import Rule, Schedule
+
+
+@dataclass
+class Tuned:
+    # Both ends of the schedule rise with the level, from what suits data without noise.
+    first_sigma: float = 0.1
+    first_sigma_per_level: float = 1.0
+    last_sigma: float = 0.01
+    last_sigma_per_level: float = 0.6
+
+
+TUNED = Tuned()
+
+LOWEST_LEVEL = 1e-3  # below this, data count as exact
+HIGHEST_LEVEL = 2.0  # above this, they say nothing about an image on [0, 1]
+_TV_SLOPE = 0.1  # a photograph's typical gradient; it only sets where TV's trials begin
+_STEPS = 32  # compressive measurements gain from each of these
+_AVERAGED = 0.4
+_CG_STEPS = 5  # there is no preconditioner
+_TOL = 5e-4
+
+
+def rule(level: float) -> Rule:
+    """For data whose noise and model error act like white noise of this `level`."""
+    first = TUNED.first_sigma + TUNED.first_sigma_per_level * level
+    last = TUNED.last_sigma + TUNED.last_sigma_per_level * level
+    return Rule(
+        tv_weight=level**2 / (level + _TV_SLOPE),
+        cnn_weight=level**2,
+        schedule=Schedule(first, last, _STEPS, _AVERAGED),
+        convex_solver="admm",
+        tol=_TOL,
+        cg_steps=_CG_STEPS,
+    )

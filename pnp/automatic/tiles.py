@@ -1,0 +1,103 @@
+"""Large images are restored in overlapping tiles, so that time and memory grow only as the pixels do."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pnp.automatic.arrays import with_image
+from pnp.automatic.batches import merged
+from pnp.errors import InputError
+from pnp.solvers import Result
+
+TILE = 1280
+GRID = 8  # tiles begin on multiples of this, which keeps a network's pooling where it is for the whole image
+
+_SAMPLE_SIDE = 384
+_MOST_SAMPLES_A_SIDE = 3
+_SAMPLED_FROM_SIDE = 1.5 * _SAMPLE_SIDE  # a smaller image is measured whole
+
+
+class _Span(NamedTuple):
+    """One tile along one axis."""
+
+    read: Tensor  # the indices of the image that the tile is made from, margins included
+    kept: slice  # the part of the tile's result that is kept
+    written: slice  # where that goes in the whole result
+
+
+def tiled(
+    restore: Callable[..., Result],
+    images: list[Tensor],
+    tile: int,
+    margin: int,
+    *,
+    wrap: bool = False,
+    enlargement: int = 1,
+) -> Result:
+    """Call `restore(*parts)` on matching parts of `images`, and join the results.
+
+    Each part is `margin` pixels wider on every side than what is kept of it. With `wrap`, a margin
+    beyond the frame comes from the opposite edge. A result is `enlargement` times its part's size.
+    """
+    if tile < 1:
+        raise InputError(f"The tile size must be 1 pixel or more, not {tile}.")
+    *leading, height, width = images[0].shape
+    if max(height, width) <= tile:
+        return restore(*images)
+
+    tile = max(tile, 2 * margin, GRID)  # a smaller tile would be mostly margin
+    margin = on_grid(margin)
+    row_spans = _spans(height, tile, margin, wrap, enlargement)
+    column_spans = _spans(width, tile, margin, wrap, enlargement)
+
+    whole = images[0].new_empty(*leading, enlargement * height, enlargement * width)
+    results = []
+    for rows, columns in product(row_spans, column_spans):
+        parts = [image[..., rows.read, :][..., columns.read] for image in images]
+        result = restore(*parts)
+        whole[..., rows.written, columns.written] = result.image[..., rows.kept, columns.kept]
+        results.append(with_image(result, None))  # frees the tile
+    result = merged(results, whole)
+    result.settings["tiles"] = len(results)
+    return result
+
+
+def on_grid(length: int) -> int:
+    """Rounded up."""
+    return GRID * math.ceil(length / GRID)
+
+
+def _spans(side: int, tile: int, margin: int, wrap: bool, enlargement: int) -> list[_Span]:
+    count = math.ceil(side / tile)
+    starts = [side * k // count // GRID * GRID for k in range(count)]
+    spans = []
+    for start, end in pairwise([*starts, side]):
+        first = start - margin
+        last = end + margin
+        if not wrap:
+            first = max(first, 0)
+            last = min(last, side)
+        read = torch.arange(first, last) % side
+        kept = slice(enlargement * (start - first), enlargement * (end - first))
+        written = slice(enlargement * start, enlargement * end)
+        spans.append(_Span(read, kept, written))
+    return spans
+
+
+def samples(x: Tensor) -> np.ndarray:
+    """Up to nine crops spread over (C, ..., H, W), joined along C: enough to measure the whole."""
+    height, width = x.shape[-2:]
+    if max(height, width) > _SAMPLED_FROM_SIDE:
+        corners = product(_sample_starts(height), _sample_starts(width))
+        x = torch.cat([x[..., top : top + _SAMPLE_SIDE, left : left + _SAMPLE_SIDE] for top, left in corners])
+    return x.detach().cpu().numpy()
+
+
+def _sample_starts(side: int) -> np.ndarray:
+    count = np.clip(round(side / _SAMPLE_SIDE), 1, _MOST_SAMPLES_A_SIDE)
+    return np.linspace(0, max(0, side - _SAMPLE_SIDE), count).astype(int)

@@ -1,0 +1,61 @@
+"""The map from the data's own units onto about [0, 1], where the rules and the networks work."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from pnp.automatic.arrays import with_image
+from pnp.solvers import Result
+
+_PERCENTILES = (0.002, 0.998)  # so that a few wild pixels change nothing
+_MOST_VALUES = 2**18  # enough for those percentiles
+_SETTINGS_IN_DATA_UNITS = ("sigma", "noise_floor", "epsilon")
+
+
+@dataclass
+class Units:
+    offset: float
+    scale: float
+    flat: bool = False  # the data are constant, and so is the result
+
+    @classmethod
+    def of(cls, x: Tensor, keep_zero: bool = False) -> "Units":
+        """The units of the image `x`. With `keep_zero` there is no offset."""
+        x = x.detach()
+        low, high = np.quantile(spread_sample(x).cpu().double().numpy(), _PERCENTILES)
+        high = max(high, _brightest_object(x))
+        if not high > low:
+            low = float(x.min())
+            high = float(x.max())
+        offset = 0.0 if keep_zero else float(low)
+        span = abs(float(high) - offset)
+        return cls(offset, span or 1.0, flat=not span)
+
+    def inward(self, x: Tensor) -> Tensor:
+        return (x - self.offset).div_(self.scale)
+
+    def outward(self, result: Result, dtype: torch.dtype, gain: float = 1.0) -> Result:
+        """The result in the user's units. `gain` is what the data were divided by, besides the scale."""
+        for name in _SETTINGS_IN_DATA_UNITS:
+            if name in result.settings:
+                result.settings[name] *= self.scale * gain
+        result.settings |= {"offset": self.offset, "scale": self.scale}
+        image = result.image.to(dtype) * (0 if self.flat else self.scale)
+        return with_image(result, image.add_(self.offset))
+
+
+def spread_sample(x: Tensor) -> Tensor:
+    """Evenly spaced entries of a large tensor. The stride is odd, so it visits all columns of an even width."""
+    stride = (x.numel() // _MOST_VALUES) | 1
+    return x.flatten()[::stride]
+
+
+def _brightest_object(x: Tensor) -> float:
+    """The highest level that fills 2×2 pixels: stars on a dark ground set the scale, and hot pixels do not."""
+    if x.ndim < 2 or min(x.shape[-2:]) < 2:
+        return -np.inf
+    planes = x.reshape(-1, 1, *x.shape[-2:])
+    return max(-float(F.max_pool2d(-plane, 2).min()) for plane in planes)

@@ -1,0 +1,160 @@
+"""Choices made by trial: leave some measurements out, and keep what predicts them best."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pnp.automatic import baseline
+from pnp.automatic.engine import solve
+from pnp.automatic.measurement import Measurement, Split
+from pnp.automatic.noise import Noise
+from pnp.automatic.options import Choices
+from pnp.automatic.rules import general
+from pnp.automatic.search import best_octave
+from pnp.solvers import Result
+from pnp.solvers.loop import Progress
+
+_FOLDS = 10  # a trial leaves out one part in this many
+# Few measurements make a noisy judge, but also cheap trials: small data get more parts left out in turn.
+_ENOUGH_LEFT_OUT = 1500
+_MOST_TRIED_FOLDS = 5
+_OCTAVES_AROUND_GIVEN_SIGMA = 3  # a given σ fixes the weight only up to a factor that depends on the operator
+
+
+class Cancelled(Exception):
+    """The callback ended a trial, whose `result` this holds."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+
+
+class Misses(NamedTuple):
+    """The squared errors of a trial's images, one for each real number."""
+
+    kept: Tensor
+    left_out: Tensor
+
+    def error(self) -> float:
+        return float(self.left_out.mean())
+
+    def noise(self) -> float:
+        """σ. A fit leaves too little of the noise in the kept values, by the factor that it adds to the others."""
+        return float(self.kept.mean() * self.left_out.mean()) ** 0.25
+
+
+@dataclass
+class Trials:
+    """Reconstructions from parts of the data, each judged on the rest."""
+
+    splits: list[Split]
+    choices: Choices
+
+    @torch.no_grad()
+    def judge(self, restore: Callable[[Measurement], Tensor]) -> Misses:
+        kept = []
+        left_out = []
+        for split in self.splits:
+            image = restore(split.kept)
+            kept.append(split.kept.residual(image))
+            left_out.append(split.left_out.residual(image))
+        return Misses(torch.cat(kept).square(), torch.cat(left_out).square())
+
+    def solve(self, measurement: Measurement, prior: object, strength: float = 1.0) -> Tensor:
+        """By the default solver, since the user's may be slow or take no weight."""
+        choices = Choices(prior=prior, strength=strength, iterations=self.choices.iterations, callback=self._report)
+        result = solve(measurement, choices)
+        if result.stop_reason == "cancelled":
+            raise Cancelled(result)
+        return result.image
+
+    def _report(self, progress: Progress) -> bool | None:
+        """The user's callback can cancel a trial, but should not count its iterations."""
+        if self.choices.callback is None:
+            return None
+        return self.choices.callback(progress._replace(iteration=0))
+
+
+class Verdict(NamedTuple):
+    """Mean squared errors at the values that were left out."""
+
+    ours: float
+    smooth: float  # of the baseline
+    constant: float  # of an image of one level
+
+
+def random_splits(measurement: Measurement) -> list[Split]:
+    """The data in equal parts at random, some of which are left out in turn."""
+    count = measurement.count()
+    if count < 2 * _FOLDS:
+        return []
+    data = measurement.data
+    order = torch.randperm(data.numel(), generator=torch.Generator().manual_seed(0))
+    fold_of = (order % _FOLDS).view(data.shape).to(data.device)
+    folds = min(math.ceil(_FOLDS * _ENOUGH_LEFT_OUT / count), _MOST_TRIED_FOLDS)
+
+    def part(chosen: Tensor) -> Measurement:
+        trust = chosen if measurement.trust is None else chosen * measurement.trust
+        return replace(measurement, data=data.detach(), trust=trust)
+
+    splits = []
+    for fold in range(folds):
+        kept = part(fold_of != fold)
+        left_out = part(fold_of == fold)
+        if left_out.count():
+            # The whole data's first guess would give away what is left out.
+            splits.append(Split(replace(kept, first_guess=_smooth(kept, sigma=0)), left_out))
+    return splits
+
+
+def with_rule_by_trial(measurement: Measurement, choices: Choices) -> tuple[Measurement, Verdict | None]:
+    """The measurement with the general rule at the level that predicts best, and with its noise."""
+    splits = random_splits(measurement)
+    given = measurement.noise
+    if not splits:  # too few data to judge anything by
+        noise = given or Noise(general.LOWEST_LEVEL)
+        return replace(measurement, noise=noise, rule=general.rule(noise.sigma)), None
+
+    trials = Trials(splits, choices)
+    if given is None:
+        start = trials.judge(lambda kept: _smooth(kept, sigma=0)).noise()
+    else:
+        start = given.sigma
+    start = min(max(start, general.LOWEST_LEVEL), general.HIGHEST_LEVEL)
+
+    def at_octave(part: Measurement, octave: float) -> Measurement:
+        level = start * 2 ** (octave / 2)  # the weight goes as the level's square
+        return replace(part, noise=Noise(level), rule=general.rule(level))
+
+    @cache
+    def misses(octave: int) -> Misses:
+        return trials.judge(lambda kept: trials.solve(at_octave(kept, octave), choices.prior))
+
+    lowest = math.ceil(2 * math.log2(general.LOWEST_LEVEL / start))
+    highest = math.floor(2 * math.log2(general.HIGHEST_LEVEL / start))
+    if given is not None:
+        lowest = max(lowest, -_OCTAVES_AROUND_GIVEN_SIGMA)
+        highest = min(highest, _OCTAVES_AROUND_GIVEN_SIGMA)
+    octave = best_octave(lambda k: misses(k).error(), lowest, highest)
+
+    best = misses(round(octave))
+    noise = given or Noise(max(best.noise(), general.LOWEST_LEVEL))
+    verdict = Verdict(
+        ours=best.error(),
+        smooth=trials.judge(lambda kept: _smooth(kept, best.noise())).error(),
+        constant=trials.judge(lambda kept: baseline.constant_image(*kept.weighted())).error(),
+    )
+
+    def chosen(part: Measurement) -> Measurement:
+        return replace(at_octave(part, octave), noise=noise)
+
+    ready_splits = [Split(chosen(split.kept), split.left_out) for split in splits]
+    return replace(chosen(measurement), splits=lambda: ready_splits), verdict
+
+
+def _smooth(measurement: Measurement, sigma: float) -> Tensor:
+    return baseline.smooth_image(*measurement.weighted(), baseline.penalty_for(sigma))

@@ -1,0 +1,57 @@
+"""Which axes of a user's image are its channels, and which count images."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from pnp.automatic.arrays import MOST_CHANNELS, as_given, numbers, with_image
+from pnp.automatic.batches import RestoreItem, each_item
+from pnp.errors import InputError, InputWarning
+from pnp.solvers import Result
+
+
+def has_channels_last(x: Tensor, given: Any, ndim: int = 2) -> bool:
+    """Arrays keep their colours last, and tensors before the image's own `ndim` axes."""
+    return not isinstance(given, Tensor) and x.ndim > ndim and x.shape[-1] <= MOST_CHANNELS
+
+
+def each_image(image: Any, ndim: int, restore: RestoreItem, finite: bool = True) -> Result:
+    """Apply `restore` to each (C, H, W) image, or (C, Z, H, W) volume, and give back the layout that came in."""
+    x = numbers(image, "image", finite=finite)
+    if x.ndim < ndim:
+        raise InputError(f"The image has the shape {tuple(x.shape)}, but needs {ndim} axes or more.")
+    channel_axis = -ndim - 1
+    channels_last = has_channels_last(x, image, ndim)
+    channels_first = isinstance(image, Tensor) and x.ndim > ndim
+    if channels_first and x.shape[-1] <= MOST_CHANNELS < x.shape[channel_axis]:
+        message = f"Tensors are (..., C, H, W), but this one is {tuple(x.shape)}; if its channels are last, move them."
+        warnings.warn(message, InputWarning, stacklevel=3)
+
+    def restore_item(item: Tensor, index: tuple[int, ...]) -> Result:
+        result = restore(_without_copied_channels(item), index)
+        restored = result.image.expand(len(item), *result.image.shape[1:])
+        return with_image(result, restored.to(item.dtype))
+
+    if channels_last:
+        x = x.movedim(-1, channel_axis)
+    elif not channels_first:
+        x = x.unsqueeze(channel_axis)
+
+    result = each_item(x, ndim + 1, restore_item, image)
+
+    restored = result.image
+    if channels_last:
+        restored = restored.movedim(channel_axis, -1)
+    elif not channels_first:
+        restored = restored.squeeze(channel_axis)
+    return as_given(with_image(result, restored.contiguous()), image)
+
+
+def _without_copied_channels(image: Tensor) -> Tensor:
+    """Grey that was saved as colour has the same noise in each channel, which would pass for detail."""
+    if image.requires_grad:  # each channel needs its own gradient
+        return image
+    is_grey = all(torch.equal(image[0], other) for other in image[1:])
+    return image[:1] if is_grey else image
