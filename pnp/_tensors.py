@@ -16,53 +16,243 @@ Number = TypeVar("Number", bound=Scalar)
 
 
 def as_tensor(values: Any) -> Tensor:
-    """A tensor from anything array-like, including flipped, read-only and big-endian NumPy arrays."""
+    """A tensor from anything array-like, including flipped, read-only and big-endian NumPy arrays.
+
+    Parameters
+    ----------
+    values : array_like
+        A tensor is returned as it is; anything else is copied.
+
+    Returns
+    -------
+    Tensor
+        Of the same type, except that long doubles become doubles.
+
+    Examples
+    --------
+    >>> as_tensor(np.arange(3)[::-1])
+    tensor([2, 1, 0])
+    """
     if isinstance(values, Tensor):
         return values
     array = np.asarray(values)
-    dtype = {"g": "d", "G": "D"}.get(array.dtype.char) or array.dtype.newbyteorder("=")  # torch has no long double
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.type is np.longdouble:
+        dtype = np.dtype(np.float64)
+    elif dtype.type is np.clongdouble:
+        dtype = np.dtype(np.complex128)
     return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
 
 
 def constant(values: Any, like: Tensor) -> Tensor:
-    """Real `values` on the device and in the precision of `like`."""
+    """Real numbers that can be combined with a given tensor.
+
+    Parameters
+    ----------
+    values : array_like
+        Real.
+    like : Tensor
+        Real or complex.
+
+    Returns
+    -------
+    Tensor
+        Real, on the device and in the precision of `like`.
+
+    Examples
+    --------
+    >>> constant([1, 2], torch.ones(1, dtype=torch.complex64))
+    tensor([1., 2.])
+    """
     return as_tensor(values).to(like.real.dtype).to(like.device)
 
 
 def first_item(x: Tensor, batch: int) -> Tensor:
-    return x.flatten(0, batch - 1).select(0, 0) if batch else x
+    """The first item of a batch.
+
+    Parameters
+    ----------
+    x : Tensor
+        The batch.
+    batch : int
+        How many leading axes index items.
+
+    Returns
+    -------
+    Tensor
+        Without those axes.
+
+    Examples
+    --------
+    >>> first_item(torch.ones(2, 3, 4), 2).shape
+    torch.Size([4])
+    """
+    if batch == 0:
+        return x
+    return x.flatten(0, batch - 1).select(0, 0)
 
 
 def batch_axes(x: Tensor, shape: tuple[int, ...]) -> int:
-    """How many axes of `x` come before its channels and its trailing `shape`."""
+    """How many leading axes index items.
+
+    Parameters
+    ----------
+    x : Tensor
+        Of shape (*items, channels, *shape), or just `shape`.
+    shape : tuple of int
+        Of one channel.
+
+    Returns
+    -------
+    int
+        The number of axes before the channels.
+
+    Examples
+    --------
+    >>> batch_axes(torch.ones(5, 3, 8, 8), (8, 8))
+    1
+    """
     return max(0, x.ndim - len(shape) - 1)
 
 
 def per_item(value: Number, like: Tensor) -> Number:
-    """`value` shaped to broadcast over the leading axes of `like`."""
-    if isinstance(value, Tensor):
-        return value.reshape(value.shape + (1,) * (like.ndim - value.ndim))  # type: ignore[return-value]
-    return value
+    """Shape one number for each item so that it broadcasts over a batch.
+
+    Parameters
+    ----------
+    value : float or Tensor
+        A tensor has the shape of the leading axes of `like`.
+    like : Tensor
+        The batch.
+
+    Returns
+    -------
+    float or Tensor
+        A float as it is; a tensor with as many axes as `like`.
+
+    Examples
+    --------
+    >>> per_item(torch.ones(5), torch.ones(5, 8, 8)).shape
+    torch.Size([5, 1, 1])
+    """
+    if not isinstance(value, Tensor):
+        return value
+    trailing = (1,) * (like.ndim - value.ndim)
+    return value.reshape(value.shape + trailing)  # type: ignore[return-value]
 
 
 def total(x: Tensor, batch: int) -> Tensor:
+    """The sum of each item.
+
+    Parameters
+    ----------
+    x : Tensor
+        The batch.
+    batch : int
+        How many leading axes index items.
+
+    Returns
+    -------
+    Tensor
+        With only those axes.
+
+    Examples
+    --------
+    >>> total(torch.ones(2, 3), 1)
+    tensor([3., 3.])
+    """
     return x.flatten(batch).sum(-1)
 
 
 def dot(a: Tensor, b: Tensor, batch: int) -> Tensor:
+    """The real inner product of each pair of items.
+
+    Parameters
+    ----------
+    a, b : Tensor
+        Real or complex.
+    batch : int
+        How many leading axes index items.
+
+    Returns
+    -------
+    Tensor
+        Re Σ conj(a)·b, with only those axes.
+
+    Examples
+    --------
+    >>> dot(torch.tensor([2j]), torch.tensor([3j]), 0)
+    tensor(6.)
+    """
     return total((a.conj() * b).real, batch)
 
 
 def norm(x: Tensor, batch: int) -> Tensor:
+    """The Euclidean length of each item.
+
+    Parameters
+    ----------
+    x : Tensor
+        Real or complex.
+    batch : int
+        How many leading axes index items.
+
+    Returns
+    -------
+    Tensor
+        With only those axes.
+
+    Examples
+    --------
+    >>> norm(torch.tensor([[3.0, 4.0]]), 1)
+    tensor([5.])
+    """
     return torch.linalg.vector_norm(x.flatten(batch), dim=-1)
 
 
 def ratio(top: Tensor, bottom: Tensor, otherwise: float = 0.0) -> Tensor:
-    """top / bottom for a non-negative `bottom`, with finite values and gradients where that is zero."""
+    """Divide, with finite values and gradients where the divisor is zero.
+
+    Parameters
+    ----------
+    top : Tensor
+        The dividend.
+    bottom : Tensor
+        The divisor, which is not negative.
+    otherwise : float
+        The result where `bottom` is zero.
+
+    Returns
+    -------
+    Tensor
+        top / bottom.
+
+    Examples
+    --------
+    >>> ratio(torch.ones(2), torch.tensor([2.0, 0.0]))
+    tensor([0.5000, 0.0000])
+    """
     usable = bottom > torch.finfo(bottom.dtype).tiny
-    return torch.where(usable, top / torch.where(usable, bottom, 1), otherwise)
+    safe_bottom = torch.where(usable, bottom, 1)
+    return torch.where(usable, top / safe_bottom, otherwise)
 
 
 def has_values(x: Tensor) -> bool:
-    """False while torch only traces shapes and devices, when nothing can be read back."""
+    """Whether a tensor's values can be read back.
+
+    Parameters
+    ----------
+    x : Tensor
+        Any tensor.
+
+    Returns
+    -------
+    bool
+        False while torch only traces shapes and devices.
+
+    Examples
+    --------
+    >>> has_values(torch.ones(2, device="meta"))
+    False
+    """
     return not (x.is_meta or is_fake(x))

@@ -1,25 +1,19 @@
-"""The TV half of an ADMM iteration in two passes. Images are (items, C, Z, H, W); differences add an axis after C."""
+"""The TV half of an ADMM iteration in two passes.
+
+Images are (items, channels, depth, height, width). Differences add an axis of directions after the channels: down and
+across for an image, whose depth is 1, and all three for a volume. The inner loops run along a row and have no tests,
+so that the compiler vectorises them.
+"""
 
 import numpy as np
 from numba import prange
 
 from pnp.native import serial, threaded
 
-
-@serial
-def _relaxed_row(
-    x: np.ndarray, axis: int, k: int, i: int, gain: float, keep: float, z: np.ndarray, v: np.ndarray
-) -> None:
-    """v += gain·(forward difference of row (k, i) of x) + keep·z."""
-    here, last = x[k, i], x.shape[2] - 1
-    if axis == 2:
-        for j in range(last):
-            v[j] += gain * (here[j + 1] - here[j]) + keep * z[j]
-        v[last] += gain * (here[0] - here[last]) + keep * z[last]
-    else:
-        ahead = x[(k + 1) % x.shape[0], i] if axis == 0 else x[k, (i + 1) % x.shape[1]]
-        for j in range(last + 1):
-            v[j] += gain * (ahead[j] - here[j]) + keep * z[j]
+_DEPTH = 0
+_HEIGHT = 1
+_WIDTH = 2
+_AXES = 3
 
 
 @threaded
@@ -34,49 +28,154 @@ def shrink_differences(
     new_z: np.ndarray,
     new_u: np.ndarray,
 ) -> None:
-    """With v = gains·∇x + keep·z + u: new_z = isotropic shrinkage of v, and new_u = v − new_z."""
+    """With v = gains·∇x + keep·z + u, set new_z to the isotropic shrinkage of v, and new_u to v − new_z.
+
+    Parameters
+    ----------
+    x : ndarray
+        The images.
+    z, u : ndarray
+        The copy of their differences, and its scaled multiplier.
+    thresholds : ndarray
+        One for each item, in the units of the differences.
+    gains : ndarray
+        For each direction, the relaxation over the spacing of the pixels.
+    keep : float
+        1 less the relaxation.
+    periodic : bool
+        Whether the differences that wrap around are shrunk too.
+    new_z, new_u : ndarray
+        Receive the results.
+
+    Examples
+    --------
+    >>> x = np.array([0.0, 3.0]).reshape(1, 1, 1, 1, 2)
+    >>> z, u, new_z, new_u = np.zeros((4, 1, 1, 2, 1, 1, 2))
+    >>> shrink_differences(x, z, u, np.ones(1), np.ones(2), 0.0, True, new_z, new_u)
+    >>> new_z[0, 0, 1].ravel().round(6)
+    array([ 2., -2.])
+    """
     items, channels, directions, depth, height, width = z.shape
     for task in prange(items * depth * height):
-        b, k, i = np.int64(task) // (depth * height), np.int64(task) // height % depth, np.int64(task) % height
-        share = np.zeros(width, thresholds.dtype)
-        for c in range(channels):
-            for d in range(directions):
-                axis, v, free = d + 3 - directions, new_u[b, c, d, k, i], new_z[b, c, d, k, i]
+        item = np.int64(task) // (depth * height)
+        plane = np.int64(task) // height % depth
+        row = np.int64(task) % height
+
+        # Build v in new_u, and move the part that is not to be shrunk to new_z.
+        squares = np.zeros(width, thresholds.dtype)
+        for channel in range(channels):
+            for direction in range(directions):
+                axis = direction + _AXES - directions
+                line = (item, channel, direction, plane, row)
+                v = new_u[line]
+                free = new_z[line]
+                multiplier = u[line]
                 for j in range(width):
-                    v[j], free[j] = u[b, c, d, k, i, j], 0
-                _relaxed_row(x[b, c], axis, k, i, gains[d], keep, z[b, c, d, k, i], v)
-                if not periodic:  # a difference that wraps around costs nothing, so it passes unshrunk
-                    wraps = (axis == 0 and k == depth - 1) or (axis == 1 and i == height - 1)
-                    for j in range(0 if wraps else width - (axis == 2), width):
-                        free[j], v[j] = v[j], 0
+                    v[j] = multiplier[j]
+                    free[j] = 0
+                _add_relaxed_difference(x[item, channel], axis, plane, row, gains[direction], keep, z[line], v)
+                if not periodic:  # a difference that wraps around costs nothing
+                    for j in range(_first_wrapping_column(axis, plane, row, depth, height, width), width):
+                        free[j] = v[j]
+                        v[j] = 0
                 for j in range(width):
-                    share[j] += v[j].real * v[j].real + v[j].imag * v[j].imag
-        threshold = thresholds[b]
+                    squares[j] += v[j].real * v[j].real + v[j].imag * v[j].imag
+
+        # Shrinkage takes the share min(1, threshold / |v|) away.
+        threshold = thresholds[item]
         least = threshold * threshold + np.finfo(thresholds.dtype).tiny
+        share = squares  # reuses the memory
         for j in range(width):
-            share[j] = threshold / np.sqrt(max(share[j], least))
-        for c in range(channels):
-            for d in range(directions):
-                v, free = new_u[b, c, d, k, i], new_z[b, c, d, k, i]
+            share[j] = threshold / np.sqrt(max(squares[j], least))
+
+        for channel in range(channels):
+            for direction in range(directions):
+                v = new_u[item, channel, direction, plane, row]
+                shrunk = new_z[item, channel, direction, plane, row]
                 for j in range(width):
-                    free[j] += v[j] - v[j] * share[j]
+                    shrunk[j] += v[j] - v[j] * share[j]
                     v[j] *= share[j]
 
 
 @threaded
 def pull(z: np.ndarray, u: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
-    """out = ∇ᴴ(z − u), each direction times its gain."""
+    """Set out = ∇ᴴ(z − u).
+
+    Parameters
+    ----------
+    z, u : ndarray
+        The copy of the differences, and its scaled multiplier.
+    gains : ndarray
+        For each direction, 1 over the spacing of the pixels.
+    out : ndarray
+        Receives the images.
+
+    Examples
+    --------
+    >>> z = np.array([0.0, 0.0, 1.0, 0.0]).reshape(1, 1, 2, 1, 1, 2)
+    >>> out = np.empty((1, 1, 1, 1, 2))
+    >>> pull(z, np.zeros_like(z), np.ones(2), out)
+    >>> out.ravel()
+    array([-1.,  1.])
+    """
     items, channels, directions, depth, height, width = z.shape
+    across = directions - 1
     for task in prange(items * channels * depth * height):
-        plane, i = np.int64(task) // height, np.int64(task) % height
-        b, c, k = plane // (channels * depth), plane // depth % channels, plane % depth
-        row, zs, us, gain = out[b, c, k, i], z[b, c, directions - 1, k, i], u[b, c, directions - 1, k, i], gains[-1]
-        row[0] = gain * (zs[width - 1] - us[width - 1] - zs[0] + us[0])
+        planes_before = np.int64(task) // height
+        item = planes_before // (channels * depth)
+        channel = planes_before // depth % channels
+        plane = planes_before % depth
+        row = np.int64(task) % height
+        result = out[item, channel, plane, row]
+
+        z_here = z[item, channel, across, plane, row]
+        u_here = u[item, channel, across, plane, row]
+        gain = gains[across]
+        result[0] = gain * (z_here[width - 1] - u_here[width - 1] - z_here[0] + u_here[0])
         for j in range(width - 1):
-            row[j + 1] = gain * (zs[j] - us[j] - zs[j + 1] + us[j + 1])
-        for d in range(directions - 1):
-            kk, ii = ((k - 1) % depth, i) if d + 3 - directions == 0 else (k, (i - 1) % height)
-            zs, us, z_behind, u_behind = z[b, c, d, k, i], u[b, c, d, k, i], z[b, c, d, kk, ii], u[b, c, d, kk, ii]
-            gain = gains[d]
+            result[j + 1] = gain * (z_here[j] - u_here[j] - z_here[j + 1] + u_here[j + 1])
+
+        for direction in range(across):
+            if direction + _AXES - directions == _DEPTH:
+                behind = (item, channel, direction, (plane - 1) % depth, row)
+            else:
+                behind = (item, channel, direction, plane, (row - 1) % height)
+            z_behind = z[behind]
+            u_behind = u[behind]
+            z_here = z[item, channel, direction, plane, row]
+            u_here = u[item, channel, direction, plane, row]
+            gain = gains[direction]
             for j in range(width):
-                row[j] += gain * (z_behind[j] - u_behind[j] - zs[j] + us[j])
+                result[j] += gain * (z_behind[j] - u_behind[j] - z_here[j] + u_here[j])
+
+
+@serial
+def _add_relaxed_difference(
+    x: np.ndarray, axis: int, plane: int, row: int, gain: float, keep: float, z: np.ndarray, v: np.ndarray
+) -> None:
+    """v += gain·(the forward difference along `axis` of one row of the volume x) + keep·z."""
+    depth, height, width = x.shape
+    here = x[plane, row]
+    if axis == _WIDTH:
+        last = width - 1
+        for j in range(last):
+            v[j] += gain * (here[j + 1] - here[j]) + keep * z[j]
+        v[last] += gain * (here[0] - here[last]) + keep * z[last]
+        return
+    ahead = x[plane, (row + 1) % height]
+    if axis == _DEPTH:
+        ahead = x[(plane + 1) % depth, row]
+    for j in range(width):
+        v[j] += gain * (ahead[j] - here[j]) + keep * z[j]
+
+
+@serial
+def _first_wrapping_column(axis: int, plane: int, row: int, depth: int, height: int, width: int) -> int:
+    """From which column on a row's differences along `axis` wrap around; `width` if none does."""
+    if axis == _WIDTH:
+        return width - 1
+    if axis == _HEIGHT and row == height - 1:
+        return 0
+    if axis == _DEPTH and plane == depth - 1:
+        return 0
+    return width

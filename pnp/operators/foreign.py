@@ -1,5 +1,6 @@
 """Operators made from a user's functions, or from another library's objects."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,11 +11,30 @@ from torch import Tensor
 from pnp._tensors import dot, has_values
 from pnp.errors import InputError, SolverError
 from pnp.operators.base import Operator
-from pnp.operators.inverse import noise_like
+from pnp.operators.krylov import noise_like
+
+_ADJOINT_TOLERANCE = 0.01  # relative: lets an interpolating back-projector pass, but no missing flip or scale
+_TEST_NOISE = 0.5  # of the mean of |Au|: enough to reach outside the range of A, too little to cancel ⟨Au, v⟩
 
 
 class Linear(Operator):
-    """A pair of functions as a full operator. `shape` and `out_shape` are optional checks on the trailing axes."""
+    """A pair of functions as a full operator, with ``@``, `norm` and `solve`.
+
+    Parameters
+    ----------
+    forward, adjoint : callable
+        Tensor to tensor. Both must accept leading batch axes. Solvers test the adjoint before they start.
+    shape : sequence of int
+        The trailing axes of an image.
+    out_shape : sequence of int, optional
+        The trailing axes of the data. If given, they are checked.
+
+    Examples
+    --------
+    >>> shift = Linear(lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1), (3,))
+    >>> shift(torch.arange(3.0))
+    tensor([2., 0., 1.])
+    """
 
     def __init__(
         self,
@@ -23,65 +43,120 @@ class Linear(Operator):
         shape: Sequence[int],
         out_shape: Sequence[int] = (),
     ) -> None:
-        self._functions = forward, adjoint
-        self.shape, self.out_shape = tuple(shape), tuple(out_shape)
+        self._forward_function = forward
+        self._adjoint_function = adjoint
+        self.shape = tuple(shape)
+        self.out_shape = tuple(out_shape)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._functions[0](x)
+        return self._forward_function(x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._functions[1](y)
+        return self._adjoint_function(y)
 
 
 def as_operator(A: Any, y: Tensor | None = None, shape: Sequence[int] | None = None) -> Operator:
-    """`A` as an operator: a pair (forward, adjoint), a deepinv physics, or a SciPy `LinearOperator`.
+    """Turn any description of a linear map into an `Operator`.
 
-    The image's `shape` is found from the data `y` if it is not given. A SciPy operator maps the flattened image to a
-    vector, on the CPU and without gradients.
+    Parameters
+    ----------
+    A : Operator, (forward, adjoint), deepinv physics or scipy.sparse.linalg.LinearOperator
+        A SciPy operator maps the flattened image to a vector, on the CPU and without gradients.
+    y : Tensor, optional
+        Data, from which to find `shape`.
+    shape : sequence of int, optional
+        Of the image, in pixels.
+
+    Returns
+    -------
+    Operator
+        `A` itself, if it already is one.
+
+    Examples
+    --------
+    >>> as_operator((torch.neg, torch.neg), y=torch.ones(4, 6)).shape
+    (4, 6)
     """
     if isinstance(A, Operator):
         return A
     if hasattr(A, "rmatvec"):
-        if shape is None and y is not None and y.ndim >= 2 and y.shape[-2] * y.shape[-1] == A.shape[0] == A.shape[1]:
-            shape = out_shape = y.shape[-2:]
-        else:
-            out_shape = A.shape[:1]
-        if shape is None or np.prod(shape) != A.shape[1]:
-            raise InputError(f"Give the shape of the image's {A.shape[1]} pixels: as_operator(A, shape=(H, W)).")
-        return Linear(_flat(A.matvec, shape, out_shape), _flat(A.rmatvec, out_shape, shape), shape, out_shape)
-    pair = (A.A, A.A_adjoint) if hasattr(A, "A_adjoint") else A
-    if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(callable, pair))):
-        raise InputError(f"A {type(A).__name__} is not an operator; give a pair of functions (forward, adjoint).")
+        return _from_scipy(A, y, shape)
+    forward, adjoint = _function_pair(A)
     if shape is None:
         if y is None:
             raise InputError("Give the image's shape, or the data y from which to find it.")
-        shape = pair[1](y).shape[-2:]
-    return Linear(pair[0], pair[1], shape)
-
-
-def _flat(product: Callable, shape: Sequence[int], out_shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
-    def apply(x: Tensor) -> Tensor:
-        rows = x.detach().cpu().resolve_conj().numpy().reshape(-1, np.prod(shape))
-        out = torch.from_numpy(np.stack([product(row) for row in rows]))
-        dtype = x.dtype.to_complex() if out.is_complex() else x.dtype
-        return out.to(x.device, dtype).reshape(*x.shape[: -len(shape)], *out_shape)
-
-    return apply
+        shape = adjoint(y).shape[-2:]
+    return Linear(forward, adjoint, shape)
 
 
 def check_adjoint(A: Operator, x: Tensor, y: Tensor) -> None:
-    """Raise unless ⟨Au, v⟩ = ⟨u, Aᴴv⟩ for a random u, and a v close enough to Au that neither side is near zero."""
+    """Raise a `SolverError` unless ⟨Au, v⟩ = ⟨u, Aᴴv⟩ for random u and v.
+
+    Parameters
+    ----------
+    A : Operator
+        Not tested if its `exact_adjoint` is set.
+    x, y : Tensor
+        Examples of an image and of its data. An `InputError` says if their shapes do not belong together.
+
+    Examples
+    --------
+    >>> x = torch.ones(4, 4)
+    >>> check_adjoint(Linear(torch.neg, torch.clone, (4, 4)), x, x)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    pnp.errors.SolverError: The operator's adjoint is wrong: ...
+    """
     if A.exact_adjoint or not has_values(x):
         return
     with torch.no_grad():
         u = noise_like(x)
-        image = A(u)
-        if image.shape != y.shape:
-            raise InputError(f"The operator gives {tuple(image.shape)}, but the data are {tuple(y.shape)}.")
-        v = image + 0.5 * image.abs().mean() * noise_like(image, seed=1)
-        left, right = float(dot(image, v, 0)), float(dot(u, A.adjoint(v), 0))
-    if not abs(left - right) <= 0.01 * abs(left):
+        measured = A(u)
+        if measured.shape != y.shape:
+            raise InputError(f"The operator gives {tuple(measured.shape)}, but the data are {tuple(y.shape)}.")
+        # With v close to Au, neither side is near zero.
+        v = measured + _TEST_NOISE * measured.abs().mean() * noise_like(measured, seed=1)
+        left = float(dot(measured, v, 0))
+        right = float(dot(u, A.adjoint(v), 0))
+    if not abs(left - right) <= _ADJOINT_TOLERANCE * abs(left):  # NaN fails too
         raise SolverError(
             f"The operator's adjoint is wrong: <Au, v> = {left:.4g} but <u, A'v> = {right:.4g}. "
             "Look for a missing flip, conjugate or scale factor."
         )
+
+
+def _function_pair(A: Any) -> Sequence[Callable[[Tensor], Tensor]]:
+    pair = A
+    if hasattr(A, "A_adjoint"):  # deepinv
+        pair = (A.A, A.A_adjoint)
+    if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(callable, pair))):
+        raise InputError(f"A {type(A).__name__} is not an operator; give a pair of functions (forward, adjoint).")
+    return pair
+
+
+def _from_scipy(A: Any, y: Tensor | None, shape: Sequence[int] | None) -> Operator:
+    measurements, pixels = A.shape
+    out_shape: Sequence[int] = (measurements,)
+    if shape is None and y is not None and y.ndim >= 2:
+        maps_image_to_image = y.shape[-2] * y.shape[-1] == measurements == pixels
+        if maps_image_to_image:
+            shape = out_shape = y.shape[-2:]
+    if shape is None or math.prod(shape) != pixels:
+        raise InputError(f"Give the shape of the image's {pixels} pixels: as_operator(A, shape=(H, W)).")
+    forward = _on_tensors(A.matvec, shape, out_shape)
+    adjoint = _on_tensors(A.rmatvec, out_shape, shape)
+    return Linear(forward, adjoint, shape, out_shape)
+
+
+def _on_tensors(product: Callable, shape: Sequence[int], out_shape: Sequence[int]) -> Callable[[Tensor], Tensor]:
+    """A product with one flat NumPy vector, as a function of a batch of tensors."""
+
+    def apply(x: Tensor) -> Tensor:
+        vectors = x.detach().cpu().resolve_conj().numpy().reshape(-1, math.prod(shape))
+        results = torch.from_numpy(np.stack([product(vector) for vector in vectors]))
+        dtype = x.dtype
+        if results.is_complex():
+            dtype = dtype.to_complex()
+        leading = x.shape[: -len(shape)]
+        return results.to(x.device, dtype).reshape(*leading, *out_shape)
+
+    return apply

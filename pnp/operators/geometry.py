@@ -10,23 +10,60 @@ from pnp.errors import InputError
 
 
 class Rays(NamedTuple):
-    """The rays that are steep in the image or in its transpose: ray r crosses row i at column offset + slope·i."""
+    """The rays that are steep in the image or in its transpose: ray r crosses row i at column offset + slope·i.
+
+    Attributes
+    ----------
+    transposed : bool
+        Whether rows and columns are those of the transposed image.
+    places : ndarray
+        Each ray's index in the flattened sinogram.
+    offset : ndarray
+        The column at which each ray crosses row 0.
+    slope : ndarray
+        In columns per row, between −1 and 1.
+    starts : ndarray
+        Where each run of neighbouring rays in one view begins, and where the last ends.
+    """
 
     transposed: bool
-    places: np.ndarray  # in the flattened sinogram
+    places: np.ndarray
     offset: np.ndarray
     slope: np.ndarray
-    starts: np.ndarray  # of the runs of neighbouring rays in one view, and the end of the last
+    starts: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
+    """A parallel or fan beam scan of one slice.
+
+    Parameters
+    ----------
+    shape : tuple of int
+        Of the image, (H, W) in pixels.
+    angles : ndarray
+        Of the views, in radians.
+    bins : int
+        How many the detector has.
+    center : float
+        The bin to which the rotation axis projects.
+    pitch : float
+        The width of a bin in pixels, on a detector scaled back to pass through the axis.
+    source : float
+        The distance from the source to the axis in pixels; infinite for a parallel beam.
+
+    Examples
+    --------
+    >>> Geometry((4, 4), np.zeros(1), bins=3, center=1, pitch=2.0, source=math.inf).positions
+    array([-2.,  0.,  2.])
+    """
+
     shape: tuple[int, ...]
-    angles: np.ndarray  # radians
+    angles: np.ndarray
     bins: int
     center: float
-    pitch: float  # of the bins, on a detector scaled back to pass through the axis
-    source: float  # distance from the axis; infinite for a parallel beam
+    pitch: float
+    source: float
 
     def __post_init__(self) -> None:
         if len(self.shape) != 2 or min(*self.shape, self.bins) < 1:
@@ -41,21 +78,53 @@ class Geometry:
 
     @property
     def positions(self) -> np.ndarray:
+        """The distance of each bin from the axis, in pixels."""
         return (np.arange(self.bins) - self.center) * self.pitch
 
     def rays(self) -> list[Rays]:
-        cos, sin, t = np.cos(self.angles)[:, None], np.sin(self.angles)[:, None], self.positions
-        row, column = (self.shape[0] - 1) / 2 - t * sin, (self.shape[1] - 1) / 2 + t * cos
-        down, right = -cos - t / self.source * sin, -sin + t / self.source * cos
+        """Sort the rays by whether they cross the rows or the columns more steeply.
+
+        Returns
+        -------
+        list of Rays
+            One set for the image and one for its transpose, less any that is empty.
+
+        Examples
+        --------
+        >>> scan = Geometry((4, 4), np.deg2rad([0, 90]), bins=3, center=1, pitch=1.0, source=math.inf)
+        >>> [rays.places.tolist() for rays in scan.rays()]
+        [[0, 1, 2], [3, 4, 5]]
+        """
+        cos = np.cos(self.angles)[:, None]
+        sin = np.sin(self.angles)[:, None]
+        # The point where each ray meets the detector through the axis, and its direction there.
+        row = (self.shape[0] - 1) / 2 - self.positions * sin
+        column = (self.shape[1] - 1) / 2 + self.positions * cos
+        fan_slope = self.positions / self.source
+        down = -cos - fan_slope * sin
+        right = -sin + fan_slope * cos
+
         steep = abs(down) >= abs(right)
         sets = []
-        for transposed, chosen, major, minor, along, across in (
-            (False, steep, row, column, down, right),
-            (True, ~steep, column, row, right, down),
-        ):
-            index, slope = np.flatnonzero(chosen), across[chosen] / along[chosen]
-            if index.size:
-                starts = np.flatnonzero((np.diff(index, prepend=-2) > 1) | (index % self.bins == 0))
-                offset = minor[chosen] - slope * major[chosen]
-                sets.append(Rays(transposed, index, offset, slope, np.append(starts, index.size)))
+        if steep.any():
+            sets.append(self._chosen_rays(steep, row, column, down, right, transposed=False))
+        if not steep.all():
+            sets.append(self._chosen_rays(~steep, column, row, right, down, transposed=True))
         return sets
+
+    def _chosen_rays(
+        self,
+        chosen: np.ndarray,
+        row: np.ndarray,
+        column: np.ndarray,
+        down: np.ndarray,
+        right: np.ndarray,
+        transposed: bool,
+    ) -> Rays:
+        places = np.flatnonzero(chosen)
+        slope = right[chosen] / down[chosen]
+        offset = column[chosen] - slope * row[chosen]
+        follows_a_gap = np.diff(places, prepend=-2) > 1
+        begins_a_view = places % self.bins == 0
+        starts = np.flatnonzero(follows_a_gap | begins_a_view)
+        return Rays(transposed, places, offset, slope, np.append(starts, places.size))

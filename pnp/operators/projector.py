@@ -1,5 +1,6 @@
 """Joseph's projector in plain torch, and its twin that calls the Numba loops."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,90 +12,180 @@ from torch.nn import functional as F
 from pnp._tensors import constant
 from pnp.operators.geometry import Rays
 
-_BORDER = 2
-_CHUNK = 2**22  # interpolations held at once
+_BORDER = 2  # columns of zeros on each side, so that a ray outside the image interpolates between two of them
+_CHUNK = 2**22  # interpolations held at once, which bounds the memory
 
 
-class _Set(NamedTuple):
+class _RaySet(NamedTuple):
+    """`Rays` as tensors, with offsets into the bordered image."""
+
     transposed: bool
-    shape: tuple[int, ...]  # of the image as these rays see it
+    rows: int  # of the image as these rays see it
+    columns: int
     places: Tensor
     offset: Tensor
     slope: Tensor
     length: Tensor  # of the ray within one row
 
+    def oriented(self, images: Tensor) -> Tensor:
+        if self.transposed:
+            return images.mT
+        return images
+
 
 class TorchProjector:
+    """Sums each ray's linear interpolation over the rows that it crosses. It runs on any device.
+
+    Parameters
+    ----------
+    rays : list of Rays
+        From `Geometry.rays`.
+    shape, out_shape : tuple of int
+        Of the image, (H, W), and of the sinogram, (views, bins).
+    like : Tensor
+        Gives the device and the precision.
+
+    References
+    ----------
+    Joseph, "An improved algorithm for reprojecting rays through pixel images", IEEE Trans. Medical Imaging, 1982.
+
+    Examples
+    --------
+    >>> from pnp.operators import Radon
+    >>> A, x = Radon((3, 2), [0], bins=2), torch.ones(3, 2)
+    >>> TorchProjector(A.geometry.rays(), A.shape, A.out_shape, x).forward(x)
+    tensor([[3., 3.]])
+    """
+
     def __init__(self, rays: list[Rays], shape: tuple[int, ...], out_shape: tuple[int, ...], like: Tensor) -> None:
-        self.shape, self.out_shape, self.sets = shape, out_shape, []
-        for transposed, index, offset, slope, _ in rays:
-            numbers = (constant(part, like) for part in (offset + _BORDER, slope, np.hypot(1, slope)))
-            seen = shape[::-1] if transposed else shape
-            self.sets.append(_Set(transposed, seen, torch.from_numpy(index).to(like.device), *numbers))
+        self.shape = shape
+        self.out_shape = out_shape
+        self._sets = [_as_tensors(each, shape, like) for each in rays]
 
     def forward(self, x: Tensor) -> Tensor:
+        """Project.
+
+        Parameters
+        ----------
+        x : Tensor
+            Real images, (..., H, W).
+
+        Returns
+        -------
+        Tensor
+            Their line integrals, (..., views, bins), with lengths in pixels.
+        """
         images = x.reshape(-1, *self.shape)
-        y = x.new_empty(len(images), self.out_shape[0] * self.out_shape[1])
-        for k, rays in enumerate(self.sets):
-            bordered = F.pad(images.mT if rays.transposed else images, (_BORDER, _BORDER))
-            y.index_copy_(1, rays.places, self._sums(bordered, k) * rays.length)
+        y = x.new_empty(len(images), math.prod(self.out_shape))
+        for index, rays in enumerate(self._sets):
+            bordered = F.pad(rays.oriented(images), (_BORDER, _BORDER))
+            y.index_copy_(1, rays.places, self._sums(bordered, index) * rays.length)
         return y.reshape(x.shape[:-2] + self.out_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        flat = y.reshape(-1, self.out_shape[0] * self.out_shape[1])
-        x = y.new_zeros(len(flat), *self.shape)
-        for k, rays in enumerate(self.sets):
-            bordered = y.new_zeros(len(flat), rays.shape[0], rays.shape[1] + 2 * _BORDER)
-            self._smear(bordered, k, flat.index_select(1, rays.places) * rays.length)
-            images = bordered.narrow(2, _BORDER, rays.shape[1])
-            x += images.mT if rays.transposed else images
+        """Apply the exact transpose of `forward`.
+
+        Parameters
+        ----------
+        y : Tensor
+            Real sinograms, (..., views, bins).
+
+        Returns
+        -------
+        Tensor
+            Their back-projections, (..., H, W).
+        """
+        sinograms = y.reshape(-1, math.prod(self.out_shape))
+        x = y.new_zeros(len(sinograms), *self.shape)
+        for index, rays in enumerate(self._sets):
+            bordered = y.new_zeros(len(sinograms), rays.rows, rays.columns + 2 * _BORDER)
+            self._smear(bordered, index, sinograms.index_select(1, rays.places) * rays.length)
+            x += rays.oriented(bordered.narrow(2, _BORDER, rays.columns))
         return x.reshape(y.shape[:-2] + self.shape)
 
-    def _crossings(self, k: int, count: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """For some rays at a time, the flat pixel to the left of each crossing, and the way to the next."""
-        rays = self.sets[k]
-        width, rows = rays.shape[1] + 2 * _BORDER, torch.arange(rays.shape[0], device=rays.places.device)
-        size = max(1, _CHUNK // (count * len(rows)))
-        for offset, slope in zip(rays.offset.split(size), rays.slope.split(size), strict=True):
+    def _crossings(self, index: int, images: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """For some rays at a time, the flat pixel to the left of each crossing, and how far past it that is."""
+        rays = self._sets[index]
+        width = rays.columns + 2 * _BORDER
+        rows = torch.arange(rays.rows, device=rays.places.device)
+        count = max(1, _CHUNK // (images * rays.rows))
+        for offset, slope in zip(rays.offset.split(count), rays.slope.split(count), strict=True):
             position = (offset.unsqueeze(1) + slope.unsqueeze(1) * rows).clamp(0, width - 2)
-            yield (position.long() + rows * width).flatten(), position.frac()
+            pixel = position.long() + rows * width
+            yield pixel.flatten(), position.frac()
 
-    def _sums(self, bordered: Tensor, k: int) -> Tensor:
-        flat, sums = bordered.flatten(1), []
-        for pixel, fraction in self._crossings(k, len(flat)):
-            left, right = (flat.index_select(1, pixel + side).view(-1, *fraction.shape) for side in (0, 1))
+    def _sums(self, bordered: Tensor, index: int) -> Tensor:
+        flat = bordered.flatten(1)
+        sums = []
+        for pixel, fraction in self._crossings(index, len(flat)):
+            left = flat.index_select(1, pixel).view(-1, *fraction.shape)
+            right = flat.index_select(1, pixel + 1).view(-1, *fraction.shape)
             sums.append(left.lerp(right, fraction).sum(-1))
         return torch.cat(sums, 1)
 
-    def _smear(self, bordered: Tensor, k: int, values: Tensor) -> None:
-        flat, done = bordered.flatten(1), 0
-        for pixel, fraction in self._crossings(k, len(flat)):
-            part = values.narrow(1, done, len(fraction)).unsqueeze(2)
-            flat.index_add_(1, pixel, (part * (1 - fraction)).flatten(1))
-            flat.index_add_(1, pixel + 1, (part * fraction).flatten(1))
+    def _smear(self, bordered: Tensor, index: int, values: Tensor) -> None:
+        flat = bordered.flatten(1)
+        done = 0
+        for pixel, fraction in self._crossings(index, len(flat)):
+            chunk = values.narrow(1, done, len(fraction)).unsqueeze(2)
+            flat.index_add_(1, pixel, (chunk * (1 - fraction)).flatten(1))
+            flat.index_add_(1, pixel + 1, (chunk * fraction).flatten(1))
             done += len(fraction)
 
 
 class NativeProjector(TorchProjector):
+    """`TorchProjector` with Numba loops inside, for single and double precision on the CPU.
+
+    Parameters
+    ----------
+    rays, shape, out_shape, like
+        As for `TorchProjector`.
+
+    Examples
+    --------
+    >>> from pnp.operators import Radon
+    >>> A, x = Radon((3, 2), [0], bins=2), torch.ones(3, 2)
+    >>> NativeProjector(A.geometry.rays(), A.shape, A.out_shape, x).forward(x)
+    tensor([[3., 3.]])
+    """
+
     def __init__(self, rays: list[Rays], shape: tuple[int, ...], out_shape: tuple[int, ...], like: Tensor) -> None:
         from pnp import native  # Numba is slow to import, and most commands never need it
         from pnp.native import radon
 
         super().__init__(rays, shape, out_shape, like)
-        self._threads, self._loops, self._tables = native.use_threads, radon, []
-        for source, part in zip(rays, self.sets, strict=True):
-            offset, slope = part.offset.numpy(), part.slope.numpy()
-            rows, columns = part.shape
-            self._tables.append((offset, slope, radon.spans(offset, slope, source.starts, rows, columns, _BORDER)))
+        self._use_threads = native.use_threads
+        self._project = radon.project
+        self._back_project = radon.back_project
+        self._tables = []
+        for runs, ray_set in zip(rays, self._sets, strict=True):
+            offset = ray_set.offset.numpy()
+            slope = ray_set.slope.numpy()
+            spans = radon.spans(offset, slope, runs.starts, ray_set.rows, ray_set.columns, _BORDER)
+            self._tables.append((offset, slope, spans))
 
-    def _sums(self, bordered: Tensor, k: int) -> Tensor:
-        self._threads(torch.get_num_threads())
-        sums = bordered.new_zeros(len(bordered), len(self.sets[k].places))
-        for image, out in zip(bordered.contiguous().numpy(), sums.numpy(), strict=True):
-            self._loops.project(image, *self._tables[k], out)
+    def _sums(self, bordered: Tensor, index: int) -> Tensor:
+        self._use_threads(torch.get_num_threads())
+        sums = bordered.new_zeros(len(bordered), len(self._sets[index].places))
+        for image, image_sums in zip(bordered.contiguous().numpy(), sums.numpy(), strict=True):
+            self._project(image, *self._tables[index], image_sums)
         return sums
 
-    def _smear(self, bordered: Tensor, k: int, values: Tensor) -> None:
-        self._threads(torch.get_num_threads())
-        for image, sums in zip(bordered.numpy(), values.numpy(), strict=True):
-            self._loops.back_project(image, *self._tables[k], sums)
+    def _smear(self, bordered: Tensor, index: int, values: Tensor) -> None:
+        self._use_threads(torch.get_num_threads())
+        for image, image_values in zip(bordered.numpy(), values.numpy(), strict=True):
+            self._back_project(image, *self._tables[index], image_values)
+
+
+def _as_tensors(rays: Rays, shape: tuple[int, ...], like: Tensor) -> _RaySet:
+    if rays.transposed:
+        shape = shape[::-1]
+    return _RaySet(
+        transposed=rays.transposed,
+        rows=shape[0],
+        columns=shape[1],
+        places=torch.from_numpy(rays.places).to(like.device),
+        offset=constant(rays.offset + _BORDER, like),
+        slope=constant(rays.slope, like),
+        length=constant(np.hypot(1, rays.slope), like),
+    )

@@ -11,18 +11,46 @@ from torch import Tensor
 
 from pnp._tensors import as_tensor
 from pnp.errors import InputError
-from pnp.operators.base import Operator, cached_like
+from pnp.operators.base import Operator
+from pnp.operators.cache import cached_like
 from pnp.operators.fbp import filtered_back_projection
-from pnp.operators.geometry import Geometry
+from pnp.operators.geometry import Geometry, Rays
 from pnp.operators.projector import NativeProjector, TorchProjector
 from pnp.operators.spectral import frequencies
 
 
 class Radon(Operator):
-    """(..., H, W) -> (..., views, bins): line integrals at `angles` in degrees, oriented as in ASTRA.
+    """Line integrals through a slice, oriented as in ASTRA: (..., H, W) -> (..., views, bins).
 
-    The image turns about its middle, which projects to bin `center`. For a fan beam on a flat detector, give the
-    distances from the source to the axis and from the source to the detector. Lengths are in pixel widths.
+    Parameters
+    ----------
+    shape : sequence of int
+        Of the image, (H, W) in pixels. It turns about its middle.
+    angles : array_like
+        Of the views, in degrees. They are copied, and have no gradient.
+    bins : int, optional
+        How many the detector has. By default it covers the image's diagonal.
+    center : float, optional
+        The bin to which the rotation axis projects. By default the middle one.
+    source_distance, detector_distance : float, optional
+        For a fan beam on a flat detector: from the source to the axis, and from the source to the detector, in pixels.
+    bin_size : float
+        The width of a bin, in pixels.
+
+    Attributes
+    ----------
+    geometry : Geometry
+        The scan, with its angles in radians.
+
+    References
+    ----------
+    Joseph, "An improved algorithm for reprojecting rays through pixel images", IEEE Trans. Medical Imaging, 1982.
+
+    Examples
+    --------
+    >>> Radon((2, 2), [0, 90], bins=2)(torch.tensor([[1.0, 2.0], [3.0, 4.0]]))
+    tensor([[4., 6.],
+            [7., 3.]])
     """
 
     exact_adjoint = True
@@ -42,38 +70,100 @@ class Radon(Operator):
             raise InputError("A fan beam needs both the source distance and the detector distance.")
         if not all(length is None or length > 0 for length in (source_distance, detector_distance, bin_size)):
             raise InputError("The source distance, detector distance and bin size must be above 0.")
-        pitch = bin_size * (source_distance / detector_distance if source_distance and detector_distance else 1)
-        bins = math.ceil(math.hypot(*shape) / pitch) if bins is None else bins
+        pitch = bin_size
+        if source_distance and detector_distance:
+            pitch = bin_size * (source_distance / detector_distance)
+        if bins is None:
+            bins = math.ceil(math.hypot(*shape) / pitch)
+        if center is None:
+            center = (bins - 1) / 2
         radians = np.deg2rad(as_tensor(angles).detach().cpu().double().numpy())
-        center = (bins - 1) / 2 if center is None else float(center)
-        self.geometry = Geometry(tuple(shape), radians, bins, center, pitch, source_distance or math.inf)
-        self.shape, self.out_shape = tuple(shape), (len(radians), bins)
+        self._set_geometry(Geometry(tuple(shape), radians, bins, float(center), pitch, source_distance or math.inf))
 
     def fbp(self, y: Tensor) -> Tensor:
-        """Filtered back-projection with the ramp filter."""
+        """Filtered back-projection with the ramp filter. Uneven angles and short fan scans are weighted to suit.
+
+        Parameters
+        ----------
+        y : Tensor
+            Line integrals, (..., views, bins), with lengths in pixels.
+
+        Returns
+        -------
+        Tensor
+            The image, (..., H, W).
+
+        References
+        ----------
+        Kak and Slaney, "Principles of Computerized Tomographic Imaging", 1988, chapter 3.
+
+        Examples
+        --------
+        >>> A = Radon((16, 16), range(0, 180, 4))
+        >>> round(A.fbp(A(torch.ones(16, 16)))[8, 8].item(), 1)
+        1.0
+        """
         return filtered_back_projection(self.check_data(y), self.geometry)
 
-    first_guess = fbp
-
     def coarser(self, factor: int) -> "Radon":
-        """The same scan with pixels and bins `factor` times as wide."""
-        fine, coarse = self.geometry, Radon.__new__(Radon)
-        coarse.shape = tuple(-(-n // factor) for n in self.shape)
-        coarse.out_shape = (self.out_shape[0], fine.bins // factor)
-        center = (fine.center - (factor - 1) / 2) / factor
-        coarse.geometry = Geometry(
-            coarse.shape, fine.angles, coarse.out_shape[1], center, fine.pitch, fine.source / factor
+        """The same scan with wider pixels and bins.
+
+        Parameters
+        ----------
+        factor : int
+            How many times as wide. Bins left over at the detector's end are dropped.
+
+        Returns
+        -------
+        Radon
+            Its lengths are in the wider pixels, so its data are the binned data over `factor`.
+
+        Examples
+        --------
+        >>> coarse = Radon((16, 16), [0, 90], bins=24).coarser(4)
+        >>> coarse.shape, coarse.out_shape
+        ((4, 4), (2, 6))
+        """
+        fine = self.geometry
+        geometry = Geometry(
+            shape=tuple(math.ceil(size / factor) for size in fine.shape),
+            angles=fine.angles,
+            bins=fine.bins // factor,
+            center=(fine.center - (factor - 1) / 2) / factor,
+            pitch=fine.pitch,
+            source=fine.source / factor,
         )
+        coarse = Radon.__new__(Radon)  # the constructor's degrees and distances would only be converted back
+        coarse._set_geometry(geometry)
         return coarse
 
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.fbp(y)
+
+    @cached_like
+    def normal_spectrum(self, like: Tensor) -> Tensor:
+        # The 1/|f| of dense views, plus what a single view puts on its own line of the Fourier plane.
+        side = max(self.shape)
+        down, across = frequencies(self.shape, like)
+        lowest_frequency = 1 / (math.pi * side)  # the image's finite size keeps 1/|f| finite
+        radius = (down**2 + across**2 + lowest_frequency**2).sqrt()
+        views = self.out_shape[0]
+        return (views / (math.pi * radius) + side / 2) / self.geometry.pitch
+
+    def _set_geometry(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.shape = geometry.shape
+        self.out_shape = (len(geometry.angles), geometry.bins)
+
     @cached_property
-    def _rays(self) -> list:
+    def _rays(self) -> list[Rays]:
         return self.geometry.rays()
 
     @cached_like
     def _projector(self, like: Tensor) -> TorchProjector:
-        native = like.device.type == "cpu" and like.dtype in (torch.float32, torch.float64)
-        return (NativeProjector if native else TorchProjector)(self._rays, self.shape, self.out_shape, like)
+        if like.device.type == "cpu" and like.dtype in (torch.float32, torch.float64):
+            return NativeProjector(self._rays, self.shape, self.out_shape, like)
+        return TorchProjector(self._rays, self.shape, self.out_shape, like)
 
     def _forward(self, x: Tensor) -> Tensor:
         return _Projection.apply(x, self, False)
@@ -81,23 +171,19 @@ class Radon(Operator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return _Projection.apply(y, self, True)
 
-    @cached_like
-    def normal_spectrum(self, like: Tensor) -> Tensor:
-        """The 1/|f| of dense views, plus what a single view puts on its own line of the Fourier plane."""
-        side, (rows, columns) = max(self.shape), frequencies(self.shape, like)
-        radius = (rows**2 + columns**2 + (1 / (math.pi * side)) ** 2).sqrt()
-        return (self.out_shape[0] / (math.pi * radius) + side / 2) / self.geometry.pitch
-
 
 class _Projection(torch.autograd.Function):
     """Each direction is the other's gradient, so nothing is saved for the backward pass."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, radon: Radon, adjoint: bool) -> Tensor:
-        ctx.radon, ctx.adjoint = radon, adjoint
+        ctx.radon = radon
+        ctx.adjoint = adjoint
         projector = radon._projector(x.real)
         apply = projector.adjoint if adjoint else projector.forward
-        return torch.complex(apply(x.real), apply(x.imag)) if x.is_complex() else apply(x)
+        if x.is_complex():
+            return torch.complex(apply(x.real), apply(x.imag))
+        return apply(x)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
