@@ -6,7 +6,6 @@ circulant, but it has rank one on each group of aliases, and that gives its solv
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -73,7 +72,7 @@ class Downsample(Operator):
 
     def __init__(self, shape: Sequence[int], factor: int, kernel: Any = None, *, align: str = "centre") -> None:
         self.shape = tuple(shape)
-        if not isinstance(factor, Integral) or factor < 1:
+        if not isinstance(factor, int | np.integer) or factor < 1:
             raise InputError(f"The factor must be a whole number, 1 or more, not {factor!r}.")
         if len(self.shape) != 2 or any(size < 1 or size % factor for size in self.shape):
             raise InputError(f"The scene must be (H, W), both multiples of {factor}, not {self.shape}; crop or pad it.")
