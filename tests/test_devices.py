@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 
 from pnp import solvers
+from pnp.operators import Gradient, Identity
 from pnp.priors import TV, Wavelet, load_denoiser
 from tests.support import MEASUREMENTS, OPERATORS, blocks, build
 
@@ -22,12 +23,19 @@ def test_fake_tensors_do_catch_a_mix():
         torch.ones(2, device="cuda") + torch.ones(2)
 
 
+def test_fake_tensors_do_catch_a_read():
+    with FakeTensorMode(), pytest.raises(DataDependentOutputException):
+        float(torch.ones(2, device="cuda").sum())
+
+
 @pytest.mark.parametrize("name", OPERATORS)
 def test_operators_stay_on_the_device(name):
     A, dtype = build(name, SHAPE)
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.ones(2, 1, *A.shape, dtype=single(dtype), device="cuda")
-        for result in (A.adjoint(A(x)), A.first_guess(A(x)), A.prepare_solve([], x, 2)(x, x)):
+        penalties = [[], [(0.1, Identity(A.shape))], [(0.1, Gradient(A.shape))]]
+        solved = [A.prepare_solve(each, x, 2)(x, x) for each in penalties]
+        for result in (A.adjoint(A(x)), A.normal(x), A.first_guess(A(x)), *solved):
             assert (result.device, result.shape, result.dtype) == (x.device, x.shape, x.dtype)
 
 

@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from skimage.transform import radon
 
-from pnp.errors import InputError
-from pnp.operators import Blur, Fourier, Haar, Radon, as_operator
+from pnp.errors import InputError, SolverError
+from pnp.operators import Blur, Fourier, Gradient, Haar, Linear, Mask, Radon, as_operator
+from pnp.operators.foreign import check_adjoint
 from pnp.operators.projector import TorchProjector
-from tests.support import dense, kernel, random
+from tests.support import dense, kernel, pattern, random
 
 FAN = {"source_distance": 150, "detector_distance": 240, "bin_size": 1.6}
 BLOBS = [(12, 7, 4.0), (-15, -3, 6.0)]  # x, y and width of Gaussians
@@ -40,6 +41,27 @@ def test_fourier_is_the_centred_unitary_dft(shape):
     left, right = (np.exp(-2j * np.pi * np.outer(*[np.arange(n) - n // 2] * 2) / n) / n**0.5 for n in shape)
     x = random(*shape, dtype=torch.complex128)
     np.testing.assert_allclose(Fourier(torch.ones(shape))(x), left @ x.numpy() @ right, atol=1e-12)
+
+
+def test_fourier_samples_each_coils_image():
+    x, maps, sampled = random(5, 6, dtype=torch.complex128), random(3, 5, 6, dtype=torch.complex128), pattern((5, 6))
+    kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(maps * x, (1, 2)), norm="ortho"), (1, 2))
+    np.testing.assert_allclose(Fourier(sampled, maps=maps)(x), kspace * sampled.numpy(), atol=1e-12)
+
+
+def test_the_gradient_is_the_forward_difference_over_the_spacing():
+    x, spacing = random(3, 4, 5), (2.0, 1.0, 0.5)
+    expected = [np.diff(x, axis=axis, append=x.narrow(axis, 0, 1)) / spacing[axis] for axis in range(3)]
+    np.testing.assert_allclose(Gradient(x.shape, spacing)(x), expected, atol=1e-12)
+
+
+def test_the_haar_bands_are_differences_and_means_of_blocks():
+    x = random(6, 9)
+    bands = Haar(x.shape, 2)(x)[:, 0, 0]
+    (a, b), (c, d) = x[:2, :2]
+    torch.testing.assert_close(bands[:3], torch.stack([a - b + c - d, a + b - c - d, a - b - c + d]) / 4)
+    torch.testing.assert_close(bands[3], (x[:4, :2].sum() - x[:4, 2:4].sum()) / 16)
+    torch.testing.assert_close(bands[6], x[:4, :4].mean())
 
 
 def test_the_haar_frame_is_parseval_with_ten_bands():
@@ -88,7 +110,7 @@ def test_the_numba_projector_equals_its_torch_twin(rows, columns, bins, center, 
     lengths = {"source_distance": 15, "detector_distance": 16} if fan else {}
     A = Radon((rows, columns), [0, 30, 45, 90, 100, 250], bins, center, **lengths)
     x, y = random(2, *A.shape), random(2, *A.out_shape)
-    twin = TorchProjector(A._rays, A.shape, A.out_shape, x)
+    twin = TorchProjector(A.geometry.rays(), A.shape, A.out_shape, x)
     torch.testing.assert_close(A(x), twin.forward(x))
     torch.testing.assert_close(A.adjoint(y), twin.adjoint(y))
 
@@ -112,7 +134,30 @@ def test_filtered_back_projection_inverts_a_dense_scan(angles, lengths):
 def test_a_scipy_operator_is_accepted():
     matrix, x = random(7, 12), random(2, 3, 4)
     A = as_operator(scipy.sparse.linalg.aslinearoperator(matrix.numpy()), shape=(3, 4))
-    torch.testing.assert_close(A.adjoint(A(x)), (x.flatten(1) @ matrix.T @ matrix).view_as(x))
+    y = x.flatten(1) @ matrix.T
+    torch.testing.assert_close(A(x), y)
+    torch.testing.assert_close(A.adjoint(y), (y @ matrix).view_as(x))
+
+
+def test_functions_without_an_output_shape_can_be_multiplied():
+    x, seen = random(2, 3, 8), pattern((3, 4))
+    A = Mask(seen) @ Linear(lambda x: x[..., :4], lambda y: torch.nn.functional.pad(y, (0, 4)), (3, 8))
+    assert (A.shape, A.out_shape) == ((3, 8), (3, 4))
+    torch.testing.assert_close(A(x), x[..., :4] * seen)
+
+
+@pytest.mark.parametrize("wrong", [lambda y: y.roll(1, -1), lambda y: 1.05 * y.roll(-1, -1), lambda y: y * np.nan])
+def test_a_wrong_adjoint_is_caught(wrong):
+    x = random(16, 16)
+    check_adjoint(Linear(lambda x: x.roll(1, -1), lambda y: y.roll(-1, -1), x.shape), x, x)
+    with pytest.raises(SolverError, match="adjoint is wrong"):
+        check_adjoint(Linear(lambda x: x.roll(1, -1), wrong, x.shape), x, x)
+
+
+def test_a_coarser_scan_gives_the_binned_data():
+    A, x = Radon((80, 80), np.arange(0, 360, 23.0), 100, 47.2, **FAN), blobs(80)
+    binned = torch.nn.functional.avg_pool1d(A(x), 2) / 2
+    torch.testing.assert_close(A.coarser(2)(x.view(40, 2, 40, 2).mean((1, 3))), binned, atol=0.15, rtol=0)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +169,8 @@ def test_a_scipy_operator_is_accepted():
         (lambda: Radon((8, 8), [0], source_distance=20), "both"),
         (lambda: Radon((80, 80), [0], source_distance=20, detector_distance=30), "inside"),
         (lambda: Haar((4, 4))(torch.zeros(4, 4, dtype=torch.uint8)), "floating-point"),
+        (lambda: Haar((4, 4)).adjoint(torch.zeros(4, 4)), r"ends in \(10, 4, 4\)"),
+        (lambda: Haar((4, 4)) @ Haar((5, 4)), "Cannot multiply"),
     ],
 )
 def test_bad_arguments_are_named(make, words):
