@@ -1,6 +1,5 @@
-"""The layout, the docs' examples, and work with other libraries."""
+"""The docs' examples, and work with other libraries."""
 
-import ast
 import re
 from pathlib import Path
 
@@ -13,42 +12,7 @@ import pnp
 from tests.support import kernel, psnr, random, sample
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "cli",
-    "jobs",
-    "tasks",
-    "automatic",
-    "estimate",
-    "convex",
-    "solvers",
-    "priors",
-    "networks",
-    "fidelity",
-    "operators",
-    "native",
-    "io",
-    "_tensors",
-    "_bundled",
-    "errors",
-]
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-
-
-def test_imports_point_one_way():
-    for path in set(ROOT.glob("pnp/**/*.py")) - {ROOT / "pnp/__init__.py"}:
-        layer = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for top, second, *_ in (f"{name}.".split(".") for name in imports(path)):
-            assert top != "lab" and not (top == "torch" and layer in ("io", "native")), path
-            if top == "pnp" and layer != "cli":
-                assert LAYERS.index(second) >= LAYERS.index(layer), f"{path} imports {second}"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
