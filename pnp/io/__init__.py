@@ -1,18 +1,24 @@
-"""Files to arrays and back; docs/formats.md describes the formats. Each name is imported on first use."""
+"""Files to arrays and back; docs/formats.md describes the formats.
+
+Each name is imported on first use, so that paths can be checked without loading NumPy.
+`IMAGE_SUFFIXES` lists the extensions by which images are picked out of a folder.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pnp.io.paths import IMAGE_SUFFIXES, atomic, check_destination, check_output, split_spec
+from pnp.io.destinations import atomic, check_destination, check_output
+from pnp.io.paths import IMAGE_SUFFIXES, split_spec
 
 if TYPE_CHECKING:
+    from pnp.io.angles import read_angles
     from pnp.io.images import open_stack, read_image
     from pnp.io.kernels import read_kernel
     from pnp.io.kspace import read_kspace
     from pnp.io.masks import read_mask
     from pnp.io.output import write_image, write_stack
     from pnp.io.picture import Picture
-    from pnp.io.scans import Scan, open_scan, read_angles
+    from pnp.io.scans import Scan, open_scan
 
 __all__ = [
     "IMAGE_SUFFIXES",
@@ -33,19 +39,22 @@ __all__ = [
     "write_stack",
 ]
 
-_MODULES = {
-    "images": ("open_stack", "read_image"),
-    "kernels": ("read_kernel",),
-    "kspace": ("read_kspace",),
-    "masks": ("read_mask",),
-    "output": ("write_image", "write_stack"),
-    "picture": ("Picture",),
-    "scans": ("Scan", "open_scan", "read_angles"),
+_MODULE_OF = {
+    "Picture": "picture",
+    "Scan": "scans",
+    "open_scan": "scans",
+    "open_stack": "images",
+    "read_angles": "angles",
+    "read_image": "images",
+    "read_kernel": "kernels",
+    "read_kspace": "kspace",
+    "read_mask": "masks",
+    "write_image": "output",
+    "write_stack": "output",
 }
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

@@ -1,14 +1,15 @@
-"""Recognising a format from a file's first bytes, and turning a decoder's failure into a message."""
+"""Recognising a format from a file's first bytes."""
 
 import re
-import warnings
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from pnp.errors import InputError, InputWarning
+from pnp.errors import InputError
+from pnp.io.failures import reading
 
+_HEAD_BYTES = 4096  # past the furthest signature, HDF5's after a user block
+_NIFTI_HEAD_BYTES = 512
+_GZIP = b"\x1f\x8b\x08"
 _SIGNATURES = {
     "npy": rb"\x93NUMPY",
     "npz": rb"PK(\x03\x04|\x05\x06)",
@@ -23,42 +24,28 @@ _SIGNATURES = {
 }
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Decoders raise nearly every type of exception on a damaged file, so all are caught."""
-    try:
-        yield
-    except InputError:
-        raise
-    except PermissionError as error:
-        raise InputError(f"{path} cannot be read (permission denied); change its permissions.") from error
-    except MemoryError as error:
-        raise InputError(f"{path} does not fit in memory; crop or split it.") from error
-    except Warning:
-        raise  # the caller has asked for warnings as errors
-    except Exception as error:
-        cause = " ".join(str(error).split())[:160].rstrip(".") or type(error).__name__
-        raise InputError(f"{path} is damaged, truncated or unsupported ({cause}); copy or export it again.") from error
-
-
 def detect(path: Path) -> str:
     """A key of `_SIGNATURES`, or "cfl", or else "text"."""
+    suffix = path.suffix.lower()
     with reading(path), path.open("rb") as file:
-        head = file.read(4096)
-        if head.startswith(b"\x1f\x8b\x08") and path.suffix.lower() != ".cfl":
-            inner = zlib.decompressobj(wbits=31).decompress(head, 512)
-            if re.match(_SIGNATURES["nifti"], inner, re.DOTALL):
-                return "nifti"
+        head = file.read(_HEAD_BYTES)
+        if suffix != ".cfl" and _is_zipped_nifti(head):
+            return "nifti"
     if not head:
         raise InputError(f"{path} is empty; copy or export it again.")
     for kind, signature in _SIGNATURES.items():
         if re.match(signature, head, re.DOTALL):
             return kind
     # BART's data and MATLAB's version 4 have no signature.
-    if path.suffix.lower() == ".cfl" or (path.suffix.lower() == ".hdr" and path.with_suffix(".cfl").exists()):
+    if suffix == ".cfl" or (suffix == ".hdr" and path.with_suffix(".cfl").exists()):
         return "cfl"
-    return "mat" if path.suffix.lower() == ".mat" and b"\0" in head[:4] else "text"
+    if suffix == ".mat" and b"\0" in head[:4]:
+        return "mat"
+    return "text"
+
+
+def _is_zipped_nifti(head: bytes) -> bool:
+    if not head.startswith(_GZIP):
+        return False
+    unzip = zlib.decompressobj(wbits=16 + zlib.MAX_WBITS)  # the 16 asks for gzip's header
+    return bool(re.match(_SIGNATURES["nifti"], unzip.decompress(head, _NIFTI_HEAD_BYTES), re.DOTALL))

@@ -9,151 +9,269 @@ import numpy as np
 
 from pnp.errors import InputError
 from pnp.io.cfl import write_cfl
-from pnp.io.detect import warn
+from pnp.io.destinations import atomic, check_output
+from pnp.io.failures import warn
+from pnp.io.hdf5 import write_hdf5
 from pnp.io.levels import Levels, display_levels, own_levels
 from pnp.io.limits import size_text
-from pnp.io.medical import write_nifti
-from pnp.io.paths import ARRAY_FORMATS, STACK_FORMATS, Spec, atomic, check_output, output_format
-from pnp.io.picture import Picture, full_scale
-from pnp.io.raster import write_pillow, write_png, write_pnm
+from pnp.io.matlab import write_mat
+from pnp.io.nifti import write_nifti
+from pnp.io.npy import write_npy, write_npz
+from pnp.io.paths import ARRAY_FORMATS, STACK_FORMATS, Spec, output_format
+from pnp.io.picture import Picture, channel_count, full_scale
+from pnp.io.png import write_png
+from pnp.io.pnm import write_pnm
+from pnp.io.raster import write_raster
 
+# What each format can hold. One that is not listed has no such limit.
 _LONGEST_SIDE = {"jpeg": 65500, "webp": 16383}
+_CHANNEL_COUNTS = {
+    "png": (1, 3, 4),
+    "webp": (1, 3, 4),
+    "jpeg": (1, 3),
+    "bmp": (1, 3),
+    "pnm": (1, 3),
+    "nifti": (1,),
+}
+_ALPHA_FORMATS = ("png", "webp", "tiff")
 
 
-def write_image(path: Spec, pixels: np.ndarray, like: Picture | None = None, *, overwrite: bool = False) -> None:
-    """Write `pixels`, which are in the units of `like`, atomically. Clipping and rescaling are warned of."""
+def write_image(
+    path: Spec,
+    pixels: np.ndarray,
+    like: Picture | None = None,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write an image or a stack, whole or not at all.
+
+    Parameters
+    ----------
+    path : str or Path
+        Its extension chooses the format. Missing folders are created.
+    pixels : array
+        (H, W), (H, W, C), (Z, H, W) or (Z, H, W, C), in the units of `like`.
+    like : Picture, optional
+        The input, whose depth, alpha and metadata the file keeps where its format can.
+    overwrite : bool
+        Whether an existing file may be replaced.
+
+    Raises
+    ------
+    InputError
+        If the file exists or cannot be written, or its format cannot hold the image.
+
+    Warns
+    -----
+    InputWarning
+        If values were clipped or rescaled, or transparency was lost.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pnp.io import read_image
+    >>> source = Picture(np.zeros((1, 2), np.uint8))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_image(f"{folder}/a.png", np.array([[7.4, 199.6]]), like=source)
+    ...     read_image(f"{folder}/a.png").pixels
+    array([[  7, 200]], dtype=uint8)
+    """
     pixels = np.asarray(pixels)
-    stack = pixels.ndim == 4
-    if pixels.ndim == 3:
-        coloured = pixels.shape[-1] in (1, 3, 4) or (like is not None and like.pixels.shape == pixels.shape)
-        stack = (like is not None and like.stack) or not coloured
-    _write(Path(path), pixels if stack else [pixels], len(pixels) if stack else None, like, overwrite)
+    if _is_stack(pixels, like):
+        _write(Path(path), pixels, len(pixels), like, overwrite, has_z_axis=True)
+    else:
+        _write(Path(path), [pixels], 1, like, overwrite, has_z_axis=False)
 
 
 def write_stack(
-    path: Spec, slices: Iterable[np.ndarray], count: int, like: Picture | None = None, *, overwrite: bool = False
+    path: Spec,
+    slices: Iterable[np.ndarray],
+    count: int,
+    like: Picture | None = None,
+    *,
+    overwrite: bool = False,
 ) -> None:
-    """As `write_image`, for `count` slices. TIFF, .npy and HDF5 hold only one in memory."""
-    _write(Path(path), slices, count, like, overwrite)
+    """As `write_image`, a slice at a time. TIFF, .npy and HDF5 hold only one in memory.
+
+    Parameters
+    ----------
+    path : str or Path
+        Its extension chooses the format.
+    slices : iterable of arrays
+        All (H, W) or all (H, W, C), in the units of `like`. If it raises, no file is left.
+    count : int
+        How many slices there will be.
+    like : Picture, optional
+        The input, whose depth, alpha and metadata the file keeps where its format can.
+    overwrite : bool
+        Whether an existing file may be replaced.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> slices = (np.full((4, 6), level) for level in range(3))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_stack(f"{folder}/a.npy", slices, 3)
+    ...     np.load(f"{folder}/a.npy").shape
+    (3, 4, 6)
+    """
+    _write(Path(path), slices, count, like, overwrite, has_z_axis=True)
 
 
-def _write(path: Path, slices: Iterable[np.ndarray], count: int | None, like: Picture | None, overwrite: bool) -> None:
-    """A `count` of None is one image, which has no Z axis."""
-    depth = 1 if count is None else count
-    check_output(path, overwrite=overwrite, stack=depth > 1)
+def _is_stack(pixels: np.ndarray, like: Picture | None) -> bool:
+    if pixels.ndim != 3:
+        return pixels.ndim == 4
+    if like is not None and like.stack:
+        return True
+    if like is not None and like.pixels.shape == pixels.shape:
+        return False
+    return pixels.shape[-1] not in (1, 3, 4)
+
+
+def _write(
+    path: Path,
+    slices: Iterable[np.ndarray],
+    count: int,
+    like: Picture | None,
+    overwrite: bool,
+    *,
+    has_z_axis: bool,
+) -> None:
+    check_output(path, overwrite=overwrite, stack=count > 1)
     kind = output_format(path)
-    stream = _counted(path, slices, depth)
-    first = next(stream)
+    first, given = _peek(_counted(path, slices, count))
     check_output(path, overwrite=overwrite, complex_values=first.dtype.kind == "c")
-    like = _inherited(path, kind, like or Picture(np.empty((0, 0), np.float32)), first, depth)
-    levels = None
-    if kind not in ARRAY_FORMATS:
-        levels = own_levels(path, like) if kind in STACK_FORMATS else display_levels(path, kind, first, like)
-    stream = (_encode(pixels, i, like, levels) for i, pixels in enumerate(chain([first], stream)))
-    head = next(stream)
-    stream = chain([head], stream)
-    shape = head.shape if count is None else (count, *head.shape)
+    _check_fits(path, kind, first.shape)
+    like = _inherited(path, kind, like or Picture(np.empty((0, 0), np.float32)), first.shape, count)
+    levels = _levels(path, kind, first, like)
+    head, stored = _peek(_encoded(given, like, levels))
+    shape = head.shape
+    if has_z_axis:
+        shape = (count, *shape)
+
+    def whole() -> np.ndarray:
+        return np.stack(list(stored)).reshape(shape)
 
     with atomic(path, overwrite=overwrite) as temporary:
         if kind == "tiff":
-            from pnp.io.tiff import write_tiff
+            from pnp.io.tiff_output import write_tiff  # tifffile is slow to import
 
-            write_tiff(temporary, stream, (depth, *head.shape), head.dtype, like)
+            write_tiff(temporary, stored, (count, *head.shape), head.dtype, like)
         elif kind == "npy":
-            _write_npy(temporary, stream, shape, head.dtype)
+            write_npy(temporary, stored, shape, head.dtype)
         elif kind == "hdf5":
-            _write_hdf5(temporary, stream, shape, head, like)
-        elif kind in STACK_FORMATS:
-            whole = np.stack(list(stream)).reshape(shape)
-            if kind == "cfl":
-                with atomic(path.with_suffix(".hdr"), overwrite=overwrite) as header:
-                    write_cfl(temporary, header, whole, count is not None)
-            elif kind == "nifti":
-                write_nifti(temporary, whole.astype(np.float32) if whole.dtype == np.float16 else whole, like)
-            else:
-                _write_archive(temporary, kind, whole)
+            write_hdf5(temporary, stored, shape, head.dtype, like)
+        elif kind == "npz":
+            write_npz(temporary, whole())
+        elif kind == "mat":
+            write_mat(temporary, whole())
+        elif kind == "nifti":
+            write_nifti(temporary, whole(), like)
+        elif kind == "cfl":
+            with atomic(path.with_suffix(".hdr"), overwrite=overwrite) as header:
+                write_cfl(temporary, header, whole(), has_z_axis)
         elif kind == "png":
             write_png(temporary, head, like)
         elif kind == "pnm" and levels:
-            write_pnm(temporary, head, int(levels.bounds[1]))
+            write_pnm(temporary, head, white=int(levels.bounds[1]))
         else:
-            write_pillow(temporary, kind, head, like)
-        for _ in stream:  # lets the producer finish, and finds a surplus slice
+            write_raster(temporary, kind, head, like)
+        for _ in stored:  # lets the producer finish, and finds a surplus slice
             pass
     if levels:
         levels.report()
 
 
+def _peek(slices: Iterator[np.ndarray]) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+    """The first slice, and all of them."""
+    first = next(slices)
+    return first, chain([first], slices)
+
+
 def _counted(path: Path, slices: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
-    seen, shape = 0, None
-    for seen, pixels in enumerate(map(np.asarray, slices), 1):
+    """`slices`, refused unless they are `count` images of one shape."""
+    seen = 0
+    shape = None
+    for pixels in map(np.asarray, slices):
+        seen += 1
         shape = shape or pixels.shape
-        if pixels.ndim not in (2, 3) or not pixels.size or pixels.shape != shape or seen > count:
-            raise InputError(f"{path}: slice {seen} of {count} is {size_text(pixels.shape)}; give equal 2-D images.")
+        is_image = pixels.ndim in (2, 3) and pixels.size > 0
+        if not is_image or pixels.shape != shape or seen > count:
+            raise InputError(
+                f"{path}: slice {seen} of {count} is {size_text(pixels.shape)}; give equal 2-D images.",
+            )
         yield pixels
     if seen != count or not seen:
         raise InputError(f"{path} was to hold {count} slices but {seen} came; give the right count.")
 
 
-def _inherited(path: Path, kind: str, like: Picture, first: np.ndarray, count: int) -> Picture:
-    """`like`, less what does not apply to this result or fit this format."""
-    channels = (*first.shape, 1)[2]
-    allowed = {"png": (1, 3, 4), "webp": (1, 3, 4), "nifti": (1,)}.get(kind, (1, 3))
-    too_long = max(first.shape) > _LONGEST_SIDE.get(kind, np.inf)
-    if too_long or (channels not in allowed and kind not in ARRAY_FORMATS | {"tiff"}):
-        raise InputError(f"{path} cannot hold an image of {size_text(first.shape)}; write .tif or .npy instead.")
-    alpha = like.alpha if like.stack or like.alpha is None else like.alpha[None]
-    if alpha is not None and alpha.shape != (count, *first.shape[:2]):
+def _check_fits(path: Path, kind: str, shape: tuple[int, ...]) -> None:
+    too_long = kind in _LONGEST_SIDE and max(shape) > _LONGEST_SIDE[kind]
+    wrong_channels = kind in _CHANNEL_COUNTS and channel_count(shape) not in _CHANNEL_COUNTS[kind]
+    if too_long or wrong_channels:
+        raise InputError(
+            f"{path} cannot hold an image of {size_text(shape)}; write .tif or .npy instead.",
+        )
+
+
+def _inherited(path: Path, kind: str, like: Picture, shape: tuple[int, ...], count: int) -> Picture:
+    """`like`, less what does not apply to slices of `shape`, or fit this format."""
+    channels = channel_count(shape)
+    alpha = like.alpha
+    if alpha is not None and not like.stack:
+        alpha = alpha[None]  # from here on it has a Z axis
+    if alpha is not None and alpha.shape != (count, *shape[:2]):
         alpha = None
-    holds_alpha = kind in ("png", "webp", "tiff") or (kind in ARRAY_FORMATS and channels == 3)
+    # In an array, only a fourth channel is read back as alpha.
+    holds_alpha = kind in _ALPHA_FORMATS or (kind in ARRAY_FORMATS and channels == 3)
     if alpha is not None and not holds_alpha:
         if any((plane != (like.white or 1)).any() for plane in alpha):
-            warn(f"{path} cannot hold transparency, so it was dropped; write .png or .tif to keep it.")
+            warn(
+                f"{path} cannot hold transparency, so it was dropped; write .png or .tif to keep it.",
+            )
         alpha = None
-    same_colours = (*like.pixels.shape[like.stack :], 1)[2] == channels
-    return replace(like, alpha=alpha, profile=like.profile if same_colours else None)
+    like = replace(like, alpha=alpha)
+    if channel_count(like.slice_shape) != channels:
+        like.profile = None
+    return like
 
 
-def _encode(pixels: np.ndarray, i: int, like: Picture, levels: Levels | None) -> np.ndarray:
-    """One slice as it is stored, with its alpha."""
-    if levels:
-        pixels = levels(pixels[..., 0] if pixels.shape[2:] == (1,) else pixels)
-    if like.alpha is None:
-        return pixels
-    alpha = like.alpha[i]
-    if levels and (levels.dtype != alpha.dtype or levels.gain != 1):
-        opaque = like.white or full_scale(alpha.dtype) or (1 if alpha.max() <= 1 else 255)
-        alpha = alpha / opaque
-        alpha = alpha if levels.dtype.kind == "f" else np.rint(alpha.clip(0, 1) * levels.bounds[1])
-    return np.dstack([pixels, alpha.astype(pixels.dtype)])
+def _levels(path: Path, kind: str, first: np.ndarray, like: Picture) -> Levels | None:
+    """None where the values are stored as they are."""
+    if kind in ARRAY_FORMATS:
+        return None
+    if kind in STACK_FORMATS:
+        return own_levels(path, like)
+    return display_levels(path, kind, first, like)
 
 
-def _write_npy(path: Path, slices: Iterator[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
-    with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": dtype.str, "fortran_order": False, "shape": shape})
-        for pixels in slices:
-            file.write(np.ascontiguousarray(pixels, dtype).data)
+def _encoded(
+    slices: Iterator[np.ndarray],
+    like: Picture,
+    levels: Levels | None,
+) -> Iterator[np.ndarray]:
+    """The slices as they are stored, with their alpha."""
+    for index, pixels in enumerate(slices):
+        if levels and pixels.shape[2:] == (1,):
+            pixels = pixels[..., 0]
+        if levels:
+            pixels = levels(pixels)
+        if like.alpha is not None:
+            alpha = _stored_alpha(like.alpha[index], like.white, levels)
+            pixels = np.dstack([pixels, alpha.astype(pixels.dtype)])
+        yield pixels
 
 
-def _write_hdf5(
-    path: Path, slices: Iterator[np.ndarray], shape: tuple[int, ...], first: np.ndarray, like: Picture
-) -> None:
-    import h5py
-
-    # Through a Python file, a full disk is an OSError; HDF5's own driver fails again on closing.
-    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
-        dataset = file.create_dataset("image", shape, first.dtype)
-        if like.spacing:
-            dataset.attrs.update(spacing=like.spacing, spacing_unit=like.unit or "")
-        for i, pixels in enumerate(slices):
-            dataset[i if len(shape) > first.ndim else ...] = pixels
+def _stored_alpha(alpha: np.ndarray, white: float | None, levels: Levels | None) -> np.ndarray:
+    if levels is None or (levels.dtype == alpha.dtype and levels.gain == 1):
+        return alpha
+    opacity = alpha / (white or full_scale(alpha.dtype) or _likely_scale(alpha))
+    if levels.dtype.kind == "f":
+        return opacity
+    return np.rint(opacity.clip(0, 1) * levels.bounds[1])
 
 
-def _write_archive(path: Path, kind: str, pixels: np.ndarray) -> None:
-    with path.open("wb") as file:
-        if kind == "npz":
-            np.savez(file, image=pixels)
-        else:
-            from scipy.io import savemat
-
-            savemat(file, {"image": pixels})
+def _likely_scale(alpha: np.ndarray) -> float:
+    if alpha.max() <= 1:
+        return 1
+    return 255

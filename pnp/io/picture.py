@@ -1,107 +1,73 @@
-"""What the readers return: pixels, in memory or still on disk, and the metadata that a result inherits."""
+"""What the readers return: pixels, and the metadata that a result inherits."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pnp.io.detect import reading
-from pnp.io.limits import check_size
-
-
-@dataclass
-class Stored:
-    """An array left in its file. `stored[i]` reads one slice and `np.asarray(stored)` all of it."""
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    fetch: Callable[[tuple], np.ndarray]  # takes leading indices; () is the whole array
-    attrs: Mapping[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self.dtype = np.dtype(self.dtype).newbyteorder("=")  # torch refuses any other byte order
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __iter__(self) -> Iterator[np.ndarray]:
-        return (self[i] for i in range(len(self)))
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        key = key if isinstance(key, tuple) else (key,)
-        picked = [range(n)[k] for n, k in zip(self.shape, key, strict=False)]  # raises IndexError as an array would
-        check_size(self.path, [len(p) for p in picked if isinstance(p, range)] + list(self.shape[len(key) :]))
-        key = tuple(k if isinstance(p, range) else p for k, p in zip(key, picked, strict=True))
-        with reading(self.path):
-            return np.require(self.fetch(key), self.dtype, ["C", "W", "E"])
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return np.asarray(self[()], dtype)
-
-
-def stack_of(path: Path, shape: tuple[int, ...], dtype: np.dtype, read: Callable[[int], np.ndarray]) -> Stored:
-    """A stack whose slices come from `read`."""
-
-    def fetch(key: tuple) -> np.ndarray:
-        if key and isinstance(key[0], int):
-            return read(key[0])[key[1:]]
-        indices = range(shape[0])[key[0] if key else slice(None)]
-        whole = np.empty((len(indices), *shape[1:]), dtype)
-        for row, i in enumerate(indices):
-            whole[row] = read(i)
-        return whole[(slice(None), *key[1:])]
-
-    return Stored(path, shape, dtype, fetch)
-
-
-def channels_of(pixels: Any, which: int | slice) -> Any:
-    """`pixels[..., which]`, without reading a stored stack."""
-    if not isinstance(pixels, Stored):
-        return pixels[..., which]
-    shape = pixels.shape[:-1] + np.empty(pixels.shape[-1])[which].shape
-    return stack_of(pixels.path, shape, pixels.dtype, lambda i: pixels[i][..., which])
-
-
-def full_scale(dtype: np.dtype) -> float | None:
-    """Wider integers are counts or NumPy's default type, and their largest value says nothing about white."""
-    if dtype.kind == "b":
-        return 1.0
-    return float(np.iinfo(dtype).max) if dtype.kind in "iu" and dtype.itemsize <= 2 else None
-
-
-def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """Apply an EXIF or TIFF orientation to an (H, W, ...) array."""
-    if orientation in (5, 6, 7, 8):
-        pixels = pixels.swapaxes(0, 1)
-    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+from pnp.io.stored import channels_of
 
 
 @dataclass
 class Picture:
-    """An image in its file's own type and units."""
+    """An image in its file's own type and units.
 
-    pixels: Any  # (H, W) or (H, W, C), after a Z axis if `stack`: an ndarray, or from `open_stack` a `Stored`
-    alpha: Any = None  # as `pixels`, without the channel axis
-    white: float | None = None  # nominal full scale of integer data
+    Parameters
+    ----------
+    pixels : array
+        (H, W) or (H, W, C), after a Z axis if `stack`. From `open_stack`, a stack may be an
+        array-like object that reads a slice when it is indexed.
+    alpha : array, optional
+        Opacity, laid out as `pixels` without the channel axis, and on the same scale.
+    white : float, optional
+        The nominal full scale of integer data, such as 255 or 4095.
+    stack : bool
+        Whether the first axis counts slices.
+    spacing : (float, float, float), optional
+        A voxel's (dz, dy, dx), in `unit`.
+    unit : str, optional
+        Such as "µm" or "mm".
+    dpi : (float, float), optional
+        Pixels per inch, along x and y.
+    profile : bytes, optional
+        The ICC profile.
+    bits : int, optional
+        The depth of a TIFF with packed samples, such as 12.
+    frame_interval : float, optional
+        Of a stack that is a time series, in the file's unit of time; 0 if unknown.
+    colour_chunks : tuple of bytes
+        A PNG's gamma and primaries.
+    exif : bytes, optional
+        A JPEG's, without the orientation, which has been applied.
+    ome : bool
+        Whether it came from an OME-TIFF, and is to be written as one.
+    hyperstack : bool
+        Whether the channels are a microscope's, stored as planes, and not red, green and blue.
+    nifti_header : nibabel header, optional
+        Holds the affine.
+
+    Examples
+    --------
+    >>> picture = Picture(np.zeros((5, 4, 6), np.uint16), white=4095, stack=True)
+    >>> picture.slice_shape
+    (4, 6)
+    """
+
+    pixels: Any
+    alpha: Any = None
+    white: float | None = None
     stack: bool = False
-    spacing: tuple[float, float, float] | None = None  # (dz, dy, dx)
-    unit: str | None = None  # of `spacing`
-    dpi: tuple[float, float] | None = None  # (x, y)
-    profile: bytes | None = None  # ICC
-    bits: int | None = None  # of a TIFF with packed samples, such as 12
-    frame_interval: float | None = None  # of a stack that is a time series; 0 if unknown
-    colour_chunks: tuple[bytes, ...] = ()  # a PNG's gamma and primaries
-    exif: bytes | None = None  # a JPEG's, without the orientation, which has been applied
+    spacing: tuple[float, float, float] | None = None
+    unit: str | None = None
+    dpi: tuple[float, float] | None = None
+    profile: bytes | None = None
+    bits: int | None = None
+    frame_interval: float | None = None
+    colour_chunks: tuple[bytes, ...] = ()
+    exif: bytes | None = None
     ome: bool = False
-    hyperstack: bool = False  # the channels are a microscope's, stored as planes, and not red, green and blue
-    nifti_header: Any = None  # holds the affine
+    hyperstack: bool = False
+    nifti_header: Any = None
 
     @property
     def slice_shape(self) -> tuple[int, ...]:
@@ -114,4 +80,31 @@ class Picture:
         """Move the last channel of `pixels` to `alpha`."""
         colours = self.pixels.shape[-1] - 1
         self.alpha = channels_of(self.pixels, colours)
-        self.pixels = channels_of(self.pixels, slice(colours) if colours > 1 else 0)
+        if colours > 1:
+            self.pixels = channels_of(self.pixels, slice(colours))
+        else:
+            self.pixels = channels_of(self.pixels, 0)
+
+
+def loaded(picture: Picture) -> Picture:
+    """The picture in memory, with the plain strides that torch needs."""
+    picture = replace(picture, pixels=np.ascontiguousarray(picture.pixels))
+    if picture.alpha is not None:
+        picture.alpha = np.ascontiguousarray(picture.alpha)
+    return picture
+
+
+def channel_count(slice_shape: tuple[int, ...]) -> int:
+    if len(slice_shape) > 2:
+        return slice_shape[2]
+    return 1
+
+
+def full_scale(dtype: np.dtype) -> float | None:
+    """The value of white, where the type tells it."""
+    if dtype.kind == "b":
+        return 1.0
+    # Wider integers are counts or NumPy's default type, whose largest value says nothing.
+    if dtype.kind in "iu" and dtype.itemsize <= 2:
+        return float(np.iinfo(dtype).max)
+    return None

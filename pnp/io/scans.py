@@ -1,10 +1,8 @@
-"""CT scans and their angles."""
+"""CT scans: sinograms, or raw counts with their dark and flat fields."""
 
-import math
-import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,92 +10,108 @@ from typing import Any
 import numpy as np
 
 from pnp.errors import InputError
-from pnp.io.arrays import CONTAINERS, Arrays, choose, is_matrix, open_arrays
+from pnp.io.angles import as_angles
+from pnp.io.arrays import CONTAINERS, choose, open_arrays
 from pnp.io.detect import detect
-from pnp.io.images import grey, open_stack, read_image
-from pnp.io.limits import MAX_PIXELS, MAX_VIEWS, check_size, size_text
+from pnp.io.images import grey, open_stack
+from pnp.io.limits import MAX_PIXELS, check_size, check_views, size_text
 from pnp.io.paths import Spec, split_spec
-from pnp.io.picture import Stored
-from pnp.io.text import read_table
+from pnp.io.picture import Picture
+from pnp.io.stored import Arrays, Stored
 
 Raw = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
+
+_USUAL_NAMES = ("exchange/data", "sinogram", "sino")
+_STRAY_DEVIATIONS = 9  # median absolute ones: 6σ, which Gaussian noise all but never reaches
 
 
 @dataclass
 class Scan:
-    """A scan whose slices are read on demand. Lengths are in the file's own unit."""
+    """A scan whose slices are read on demand; `open_scan` makes one.
+
+    Parameters
+    ----------
+    slices : int
+        How many there are.
+    raw : callable
+        ``raw(i)`` gives slice i uncorrected, as floats: the data (views, bins), the dark field
+        (bins,) and the flat field (bins,). A field that the file lacks is None.
+    angles : ndarray, optional
+        One for each view, in degrees.
+    source_distance : float, optional
+        From the source to the axis, in the file's own unit of length.
+    detector_distance : float, optional
+        From the source to the detector, in the same unit.
+    bin_size : float, optional
+        The width of a bin on the detector, in the same unit.
+
+    Examples
+    --------
+    >>> scan = Scan(slices=1, raw=lambda i: (np.zeros((90, 64)), None, None))
+    >>> data, dark, flat = scan.raw(0)
+    >>> data.shape
+    (90, 64)
+    """
 
     slices: int
-    raw: Callable[[int], Raw]  # one slice, uncorrected: data (views, bins), dark (bins,) and flat (bins,)
-    angles: np.ndarray | None = None  # degrees
-    source_distance: float | None = None  # source to axis
-    detector_distance: float | None = None  # source to detector
+    raw: Callable[[int], Raw]
+    angles: np.ndarray | None = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
     bin_size: float | None = None
-
-
-def read_angles(spec: Spec, views: int) -> np.ndarray:
-    """Angles from a file, as written there, or from `START:STOP` or `START:STOP:STEP`. STOP is excluded."""
-    text = str(spec).strip()
-    if re.fullmatch(r"[-+\d.,eE\s]*(:[-+\d.,eE\s]*)+", text) and not os.path.exists(text):
-        return _angle_range(text, views)
-    path, name = split_spec(spec)
-    kind = detect(path)
-    if kind == "text" and name is None:
-        return _angle_list(spec, read_table(path, column=True))
-    if kind not in CONTAINERS:
-        return _angle_list(spec, read_image(spec).pixels)
-    with open_arrays(path) as arrays:
-        name = choose(path, arrays, name, ("angles", "theta"), lambda a: not is_matrix(a) and math.prod(a.shape) > 1)
-        return _angle_list(spec, arrays[name])
-
-
-def _angle_range(text: str, views: int) -> np.ndarray:
-    try:
-        numbers = [float(word) for word in text.split(":")]
-    except ValueError:
-        numbers = []
-    if len(numbers) not in (2, 3) or not math.isfinite(numbers[1] - numbers[0]) or numbers[0] == numbers[1]:
-        raise InputError(f"{text} is not a range of angles; write START:STOP or START:STOP:STEP, as in 0:180:1.5.")
-    start, stop, *step = numbers
-    if not step:
-        _check_views(text, views)
-        return np.linspace(start, stop, views, endpoint=False)
-    count = (stop - start) / step[0] - 1e-9 if step[0] else 0  # 0:2.1:0.7 has three angles, despite rounding
-    if count < 1:  # also MATLAB's order, 0:1:179
-        raise InputError(f"{text} does not step from {start:g} to {stop:g}; write START:STOP:STEP, as in 0:180:1.5.")
-    _check_views(text, count)
-    return start + step[0] * np.arange(math.ceil(count))
-
-
-def _angle_list(source: object, array: Any) -> np.ndarray:
-    if is_matrix(array) or array.dtype.kind == "c":
-        raise InputError(f"{source} holds {size_text(array.shape)} values; give the angles as one real row or column.")
-    _check_views(source, math.prod(array.shape))
-    angles = np.asarray(array, np.float64).ravel()
-    if not np.isfinite(angles).all():
-        raise InputError(f"{source} holds angles that are NaN or infinite; correct them.")
-    return angles
-
-
-def _check_views(source: object, views: float) -> None:
-    if views > MAX_VIEWS:
-        raise InputError(f"{source} is over the limit of {MAX_VIEWS:,} views; use fewer.")
 
 
 @contextmanager
 def open_scan(spec: Spec) -> Iterator[Scan]:
-    """Open Data Exchange HDF5, a Helsinki struct, or sinograms as (views, bins) or (slices, views, bins)."""
+    """Open a CT scan, with whatever geometry its file records.
+
+    Parameters
+    ----------
+    spec : str or Path
+        Data Exchange HDF5, a Helsinki .mat struct, or any image or array of (views, bins) or
+        (slices, views, bins). ``FILE:name`` picks one array of several.
+
+    Yields
+    ------
+    Scan
+        Its slices can be read until the block ends.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, over a limit, or no scan.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.savez(f"{folder}/a.npz", sinogram=np.ones((2, 3, 8)), angles=[0, 60, 120])
+    ...     with open_scan(f"{folder}/a.npz") as scan:
+    ...         print(scan.slices, scan.raw(1)[0].shape, scan.angles.tolist())
+    2 (3, 8) [0.0, 60.0, 120.0]
+    """
     path, name = split_spec(spec)
-    with ExitStack() as files:
-        if detect(path) in CONTAINERS:
-            arrays = files.enter_context(open_arrays(path))
-            scan = _from_arrays(path, arrays, choose(path, arrays, name, ("exchange/data", "sinogram", "sino")))
-        else:
-            picture = files.enter_context(open_stack(spec))
-            stack = picture.pixels if picture.stack else picture.pixels[None]
-            _check_sinogram(path, stack, stack.shape[1:3])
-            scan = Scan(len(stack), lambda i: (_real(grey(stack[i], path) if stack.ndim > 3 else stack[i]), None, None))
-        yield scan
+    if detect(path) in CONTAINERS:
+        with open_arrays(path) as arrays:
+            yield _from_arrays(path, arrays, choose(path, arrays, name, _USUAL_NAMES))
+    else:
+        with open_stack(spec) as picture:
+            yield _from_picture(path, picture)
+
+
+def _from_picture(path: Path, picture: Picture) -> Scan:
+    stack = picture.pixels
+    if not picture.stack:
+        stack = stack[None]
+    _check_sinogram(path, stack, stack.shape[1:3])
+
+    def raw(index: int) -> Raw:
+        values = stack[index]
+        if values.ndim > 2:
+            values = grey(values, path)
+        return _as_floats(values), None, None
+
+    return Scan(len(stack), raw)
 
 
 def _from_arrays(path: Path, arrays: Arrays, name: str) -> Scan:
@@ -105,75 +119,136 @@ def _from_arrays(path: Path, arrays: Arrays, name: str) -> Scan:
     group, _, leaf = name.rpartition("/")
 
     def beside(*fields: str) -> Stored | None:
-        return next((arrays[key] for field in fields if (key := f"{group}/{field}".lstrip("/")) in arrays), None)
+        """The first of `fields` that stands in the data's own group."""
+        for field in fields:
+            key = f"{group}/{field}".lstrip("/")
+            if key in arrays:
+                return arrays[key]
+        return None
 
-    def length(*fields: str) -> float | None:
-        value = beside(*(f"parameters/{field}" for field in fields))
-        return None if value is None else float(np.asarray(value).flat[0])
+    source_distance = _length(beside("parameters/distanceSourceOrigin"))
+    _check_axes(path, data, has_point_source=bool(source_distance))
+    dark = flat = None
+    slice_axis = 0
+    if leaf == "data":
+        dark = beside("data_dark")
+        flat = beside("data_white")
+        if group.startswith("exchange") or flat is not None:
+            slice_axis = 1  # Data Exchange stores projections: (views, slices, bins)
+    stack = _Sinograms(data, _slice_axis(data, slice_axis))
+    _check_sinogram(path, data, (stack.views, stack.bins))
 
-    dark, flat = (beside("data_dark"), beside("data_white")) if leaf == "data" else (None, None)
-    source_distance = length("distanceSourceOrigin")
-    if data.ndim != 2 and (data.ndim != 3 or source_distance):
-        mend = (
-            "save the cone beam's central slice" if source_distance else "save (views, bins) or (slices, views, bins)"
-        )
-        raise InputError(f"{path} holds an array of {size_text(data.shape)} values; {mend}.")
-    # Data Exchange stores projections, (views, slices, bins), unless its `axes` attribute says otherwise.
-    exchange = leaf == "data" and (group.startswith("exchange") or flat is not None)
-    axis = _slice_axis(data, 1 if exchange else 0)
-    slices, bins = data.shape[axis] if data.ndim == 3 else 1, data.shape[-1]
-    _check_sinogram(path, data, (data.shape[1 - axis], bins) if data.ndim == 3 else data.shape)
+    def raw(index: int) -> Raw:
+        index = range(stack.slices)[index]
+        return stack.read(index), stack.mean_frame(dark, index), stack.mean_frame(flat, index)
 
-    def frames(array: Stored | None, i: int) -> np.ndarray | None:
-        if array is None:
+    return Scan(
+        stack.slices,
+        raw,
+        angles=_degrees(path, beside("theta", "angles", "parameters/angles")),
+        source_distance=source_distance,
+        detector_distance=_length(beside("parameters/distanceSourceDetector")),
+        # "Post" is after binning.
+        bin_size=_length(beside("parameters/pixelSizePost", "parameters/pixelSize")),
+    )
+
+
+class _Sinograms:
+    """An array of one sinogram, or of several along `slice_axis`, which is 0 or 1."""
+
+    def __init__(self, data: Stored, slice_axis: int) -> None:
+        self._data = data
+        self._slice_axis = slice_axis
+        self.slices = 1
+        self.views = data.shape[0]
+        self.bins = data.shape[-1]
+        if data.ndim == 3:
+            self.slices = data.shape[slice_axis]
+            self.views = data.shape[1 - slice_axis]
+
+    def read(self, index: int) -> np.ndarray:
+        if self._data.ndim == 3:
+            return _as_floats(_take(self._data, index, self._slice_axis))
+        return _as_floats(np.asarray(self._data))
+
+    def mean_frame(self, frames: Stored | None, index: int) -> np.ndarray | None:
+        """The dark or flat field of one slice, as (bins,)."""
+        if frames is None:
             return None
-        along = _slice_axis(array, axis) if array.ndim == 3 else 0
-        per_slice = array.ndim == 3 or (array.ndim == 2 and data.ndim == 3)
-        if array.shape[-1:] != (bins,) or (array.shape[along] if per_slice else 1) != slices:
+        axis = None  # along which `frames` counts slices
+        if frames.ndim == 3:
+            axis = _slice_axis(frames, self._slice_axis)
+        elif frames.ndim == 2 and self._data.ndim == 3:  # a single frame
+            axis = 0
+        slices = 1
+        if axis is not None:
+            slices = frames.shape[axis]
+        if frames.shape[-1:] != (self.bins,) or slices != self.slices:
             raise InputError(
-                f"{path} has dark or flat frames of {size_text(array.shape)} for data of {size_text(data.shape)}; "
-                "crop them alike."
+                f"{frames.path} has dark or flat frames of {size_text(frames.shape)} for data of "
+                f"{size_text(self._data.shape)}; crop them alike.",
             )
-        return _robust_mean(_real(array[(slice(None),) * along + (i,)] if per_slice else array[()]).reshape(-1, bins))
+        if axis is None:
+            return _robust_mean(np.asarray(frames).reshape(-1, self.bins))
+        return _robust_mean(_take(frames, index, axis).reshape(-1, self.bins))
 
-    def raw(i: int) -> Raw:
-        i = range(slices)[i]
-        return (
-            _real(data[(slice(None),) * axis + (i,)] if data.ndim == 3 else data[()]),
-            frames(dark, i),
-            frames(flat, i),
-        )
 
-    angles = None
-    if (theta := beside("theta", "angles", "parameters/angles")) is not None:
-        angles = _angle_list(path, theta)
-        if "rad" in str(theta.attrs.get("units", "")).lower():
-            angles = np.degrees(angles)
-    bin_size = length("pixelSizePost", "pixelSize")  # "Post" is after binning
-    return Scan(slices, raw, angles, source_distance, length("distanceSourceDetector"), bin_size)
+def _take(array: Stored, index: int, axis: int) -> np.ndarray:
+    return array[(slice(None),) * axis + (index,)]
 
 
 def _slice_axis(array: Stored, default: int) -> int:
-    order = re.search(r"(y:theta)|theta\w*:y", str(array.attrs.get("axes", "")))
-    return default if order is None else 0 if order[1] else 1
+    """In Data Exchange's `axes` attribute, y counts the slices."""
+    axes = str(array.attrs.get("axes", ""))
+    if "y:theta" in axes:
+        return 0
+    if re.search(r"theta\w*:y", axes):
+        return 1
+    return default
+
+
+def _length(array: Stored | None) -> float | None:
+    if array is None:
+        return None
+    return float(np.asarray(array).flat[0])
+
+
+def _degrees(path: Path, array: Stored | None) -> np.ndarray | None:
+    if array is None:
+        return None
+    angles = as_angles(path, array)
+    if "rad" in str(array.attrs.get("units", "")).lower():
+        return np.degrees(angles)
+    return angles
+
+
+def _check_axes(path: Path, data: Stored, *, has_point_source: bool) -> None:
+    found = f"{path} holds an array of {size_text(data.shape)} values"
+    if has_point_source and data.ndim != 2:
+        raise InputError(f"{found}; save the cone beam's central slice.")
+    if data.ndim not in (2, 3):
+        raise InputError(f"{found}; save (views, bins) or (slices, views, bins).")
 
 
 def _check_sinogram(path: Path, data: Any, shape: tuple[int, ...]) -> None:
     if data.dtype.kind == "c":
         raise InputError(f"{path} holds complex values, which no CT scan has; give a real sinogram.")
-    _check_views(path, shape[0])
+    check_views(path, shape[0])
     check_size(path, shape, MAX_PIXELS)
 
 
-def _real(values: np.ndarray) -> np.ndarray:
-    """Counts become floats, so that subtracting the dark field cannot wrap round."""
+def _as_floats(values: np.ndarray) -> np.ndarray:
+    """So that subtracting the dark field from counts cannot wrap round."""
     return values.astype(np.result_type(values.dtype, np.float32))
 
 
 def _robust_mean(frames: np.ndarray) -> np.ndarray:
-    """The mean over frames, less stray hits. A median would reject those too, but is noisier, and makes rings."""
+    """The mean of (frames, bins), less stray hits. A median is noisier, and makes rings."""
+    frames = _as_floats(frames)
     values = np.ma.masked_invalid(frames)
     deviation = np.ma.abs(values - np.ma.median(values, axis=0))
     spread = np.ma.median(deviation, axis=0)
-    spread = np.ma.maximum(spread, np.ma.median(spread))  # a few frames give a poor estimate in any one bin
-    return np.ma.masked_where(deviation > 9 * spread, values).mean(axis=0).filled(0).astype(frames.dtype)
+    # A few frames give a poor estimate in any one bin.
+    spread = np.ma.maximum(spread, np.ma.median(spread))
+    kept = np.ma.masked_where(deviation > _STRAY_DEVIATIONS * spread, values)
+    return kept.mean(axis=0).filled(0).astype(frames.dtype)

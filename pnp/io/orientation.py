@@ -1,0 +1,21 @@
+"""The orientation tag of EXIF and TIFF, whose values run from 1 to 8."""
+
+import numpy as np
+
+TAG = 274
+AS_STORED = 1
+TRANSPOSED = (5, 6, 7, 8)
+# These two apply after any transposition.
+_ROWS_REVERSED = (3, 4, 7, 8)
+_COLUMNS_REVERSED = (2, 3, 6, 7)
+
+
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """An (H, W, ...) array as it is meant to be seen."""
+    if orientation in TRANSPOSED:
+        pixels = pixels.swapaxes(0, 1)
+    if orientation in _ROWS_REVERSED:
+        pixels = pixels[::-1]
+    if orientation in _COLUMNS_REVERSED:
+        pixels = pixels[:, ::-1]
+    return pixels

@@ -1,0 +1,197 @@
+"""Tables of numbers as people, spreadsheets and scripts write them."""
+
+import csv
+import re
+
+import numpy as np
+
+from pnp.errors import InputError
+from pnp.io.failures import warn
+
+Rows = dict[int, list[str]]  # the cells of each line, by its number
+
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "°": "", "\ufeff": "", "\x1a": ""},
+)
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+_ANGLE = re.compile(r"angle|theta|\bdeg", re.IGNORECASE)
+_TOKEN = re.compile(r"[^\s,;\"']+")
+_STARTS_WITH_LETTER = re.compile(r"\W*[^\W\d]")
+_HAS_CONTENT = re.compile(r"[^\w#%]*\w")  # before any comment
+# A spreadsheet's #DIV/0! or #NAME? is a missing value, and no comment.
+_COMMENT = re.compile(r"(?:^|\s)(?:#(?![A-Z/]+[0!?])|%|//)")
+_MISSING_VALUE = re.compile(r"\W*(n/?a|null|none)\W*|\s*#.*", re.IGNORECASE)
+
+# What tells one delimiter from another.
+_NOT_ONLY_TABS = re.compile(r"\d +[-+.\d]|\t\t")  # spaces part numbers too, or tabs only align
+_COMMA_BETWEEN_CELLS = re.compile(r'"\s*,|,\s*"|,\s|\s,|,$|^,')
+_SPACE_BETWEEN_NUMBERS = re.compile(r"\d[ \t]+[-+\d]")
+_ONLY_IN_DECIMALS = re.compile(r",0\d|e", re.IGNORECASE)  # as in 1,05 and 1,5e3
+
+_MOST_LINES_ABOVE_DATA = 10  # that are searched for the heading of an angle column
+_LONGEST_QUOTE = 30  # letters of a bad cell in a message
+
+
+def parse_table(text: str, source: object, *, column: bool = False) -> np.ndarray:
+    """A 2-D float64 array. `column` says that one list is expected, which decides what `1,5` is."""
+    text = text.translate(_TYPOGRAPHY)
+    if column:
+        angles = _angle_column(text)
+        if angles:
+            return _numbers(angles, source)
+    lines, heading = _data_lines(_without_brackets(text))
+    if not lines:
+        raise InputError(
+            f"{source} is neither an image, an array nor a table of numbers; check that it is the file.",
+        )
+    delimiter = _delimiter(list(lines.values()), heading, column, source)
+    rows = {number: _cells(line, delimiter) for number, line in lines.items()}
+    names = _cells(heading, delimiter)
+    has_fractions = any("." in line for line in lines.values())
+    if not heading and _first_row_counts_columns(list(rows.values()), has_fractions):
+        warn(f"{source}: the first row only counts the columns, so it was taken as a heading.")
+        names = rows.pop(min(rows))
+
+    margin = min(_leading_blanks(row) for row in rows.values())
+    table = _numbers({number: row[margin:] for number, row in rows.items()}, source)
+    # pandas and R number the rows in a first column with no name. People do so beside a list.
+    first_is_unnamed = names[margin : margin + 1] == [""]
+    may_have_row_numbers = first_is_unnamed or (column and table.shape[1] == 2)
+    if may_have_row_numbers and min(table.shape) > 1 and _is_count(table[:, 0]):
+        return table[:, 1:]
+    return table
+
+
+def _first_row_counts_columns(rows: list[list[str]], has_fractions: bool) -> bool:
+    """pandas numbers its columns, and such a heading looks like a row."""
+    first, *others = rows
+    counted = [str(index) for index in range(len(first))]
+    if first == ["", *counted[:-1]]:  # its first column numbers the rows
+        return bool(others) and all(row[0] for row in others)
+    # Among whole numbers, or in two columns, it could well be data.
+    return first == counted and len(first) > 2 and has_fractions
+
+
+def _leading_blanks(row: list[str]) -> int:
+    return next((index for index, cell in enumerate(row) if cell), 0)
+
+
+def _angle_column(text: str) -> Rows:
+    """The cells under a heading that names angles, if any. Other columns may hold anything."""
+    numbered = enumerate(text.splitlines(), 1)
+    lines = [(number, line) for number, line in numbered if _HAS_CONTENT.match(line)]
+    for position, (_, heading) in enumerate(lines[:_MOST_LINES_ABOVE_DATA]):
+        delimiter = next((mark for mark in ";\t," if mark in heading), None)
+        names = _cells(heading, delimiter)
+        matches = [index for index, name in enumerate(names) if _ANGLE.search(name)]
+        if len(matches) != 1 or len(names) < 2:
+            continue
+        rows = {number: _cells(line, delimiter) for number, line in lines[position + 1 :]}
+        width = max(map(len, rows.values()), default=0)
+        # A title has words in no relation to the columns.
+        if width == len(names) and (delimiter or width == 2):
+            index = matches[0]
+            return {number: row[index : index + 1] or [""] for number, row in rows.items()}
+    return {}
+
+
+def _without_brackets(text: str) -> str:
+    """A matrix pasted from Python or MATLAB, with one row a line."""
+    if "[" not in text:
+        return text
+    text = re.sub(r"\[[^][]*\]", lambda inside: inside[0].replace(";", "\n"), text)
+    text = re.sub(r"\][ ,]*\[", "\n", text)
+    return re.sub(r"\[|\][,;]?", " ", text)
+
+
+def _data_lines(text: str) -> tuple[dict[int, str], str]:
+    """The lines of data by their number, and the last heading above them."""
+    lines: dict[int, str] = {}
+    heading = ""
+    for number, whole_line in enumerate(text.splitlines(), 1):
+        line = _COMMENT.split(whole_line)[0]
+        if not lines and _is_heading(line, above=heading):
+            heading = line
+        elif re.search(r"\w", line):
+            lines[number] = line
+    return lines, heading
+
+
+def _is_heading(line: str, above: str) -> bool:
+    """A first row with a typing error or a missing value must be reported, not dropped as one."""
+    numbers = 0
+    words = 0
+    for token in _TOKEN.findall(line):
+        if _NUMBER.fullmatch(token):
+            numbers += 1
+        elif _STARTS_WITH_LETTER.match(token):
+            words += 1
+    if not words or _MISSING_VALUE.fullmatch(line):
+        return False
+    if numbers and _ANGLE.search(above):  # the angles have begun
+        return False
+    if words == 1:  # as in "Scan 7"
+        return numbers <= 1
+    return numbers <= words + 1
+
+
+def _delimiter(lines: list[str], heading: str, column: bool, source: object) -> str | None:
+    """None is any run of white space. Unless the delimiter is a comma, commas are decimal."""
+    body = "\n".join(line.strip() for line in lines)
+    if ";" in body:
+        return ";"
+    if "," not in body:
+        if "\t" in body and not _NOT_ONLY_TABS.search(body):
+            return "\t"
+        return None
+    if "." in body or _COMMA_BETWEEN_CELLS.search(body):
+        return ","
+    if _SPACE_BETWEEN_NUMBERS.search(body) or '"' in body:
+        return None
+    comma_counts = {line.count(",") for line in lines}
+    if max(comma_counts) > 1 or not column or len(_cells(heading, ",")) == 2:
+        return ","
+    if comma_counts == {1} and not _ONLY_IN_DECIMALS.search(body):
+        _refuse_if_pairs(lines, source)
+    return None
+
+
+def _refuse_if_pairs(lines: list[str], source: object) -> None:
+    """Lines such as `1,2` and `2,4` may be decimals, or row numbers beside rising values."""
+    rows = {number: _cells(line, ",") for number, line in enumerate(lines, 1)}
+    left, right = _numbers(rows, source).T
+    if len(lines) == 1 or (_is_count(left) and (np.diff(right) > 0).all()):
+        raise InputError(
+            f"{source}: '{lines[-1].strip()}' may be one number or two; write decimal points, one value a line.",
+        )
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    cells = line.split()
+    if delimiter:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.strip().strip("\"'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers(rows: Rows, source: object) -> np.ndarray:
+    width = len(rows[min(rows)])
+    decimal_marks: set[str] = set()
+    for number, row in rows.items():
+        place = f"{source}, line {number}"
+        for cell in row:
+            if not _NUMBER.fullmatch(cell):
+                raise InputError(f"{place}: '{cell[:_LONGEST_QUOTE]}' is not a number; correct it.")
+            decimal_marks.update(mark for mark in ".," if mark in cell)
+            if len(decimal_marks) > 1:
+                raise InputError(f"{place}: '{cell}' mixes decimal points and commas; use one kind.")
+        if len(row) != width:
+            raise InputError(f"{place}: {len(row)} values after rows of {width}; make the rows equal.")
+    return np.array([[float(cell.replace(",", ".")) for cell in row] for row in rows.values()])
+
+
+def _is_count(values: np.ndarray) -> bool:
+    """Whether they run 0, 1, 2, … or 1, 2, 3, …"""
+    return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
