@@ -33,7 +33,6 @@ _CHANNEL_COUNTS = {
     "pnm": (1, 3),
     "nifti": (1,),
 }
-_ALPHA_FORMATS = ("png", "webp", "tiff")
 
 
 def write_image(
@@ -222,9 +221,7 @@ def _inherited(path: Path, kind: str, like: Picture, shape: tuple[int, ...], cou
         alpha = alpha[None]  # from here on it has a Z axis
     if alpha is not None and alpha.shape != (count, *shape[:2]):
         alpha = None
-    # In an array, only a fourth channel is read back as alpha.
-    holds_alpha = kind in _ALPHA_FORMATS or (kind in ARRAY_FORMATS and channels == 3)
-    if alpha is not None and not holds_alpha:
+    if alpha is not None and not _holds_alpha(kind, channels):
         if any((plane != (like.white or 1)).any() for plane in alpha):
             warn(
                 f"{path} cannot hold transparency, so it was dropped; write .png or .tif to keep it.",
@@ -234,6 +231,14 @@ def _inherited(path: Path, kind: str, like: Picture, shape: tuple[int, ...], cou
     if channel_count(like.slice_shape) != channels:
         like.profile = None
     return like
+
+
+def _holds_alpha(kind: str, channels: int) -> bool:
+    if kind in ("png", "webp"):
+        return channels in (1, 3)
+    if kind in ARRAY_FORMATS:
+        return channels == 3  # only a fourth channel is read back as alpha
+    return kind == "tiff"
 
 
 def _levels(path: Path, kind: str, first: np.ndarray, like: Picture) -> Levels | None:

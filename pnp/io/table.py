@@ -86,11 +86,15 @@ def _angle_column(text: str) -> Rows:
         matches = [index for index, name in enumerate(names) if _ANGLE.search(name)]
         if len(matches) != 1 or len(names) < 2:
             continue
-        rows = {number: _cells(line, delimiter) for number, line in lines[position + 1 :]}
+        index = matches[0]
+        below = lines[position + 1 :]
+        rows = {number: _cells(line, delimiter) for number, line in below}
         width = max(map(len, rows.values()), default=0)
         # A title has words in no relation to the columns.
-        if width == len(names) and (delimiter or width == 2):
-            index = matches[0]
+        is_heading = width == len(names) and (delimiter or width == 2)
+        # An empty last column must be reported, or the one before it would pass for the angles.
+        ends_empty = delimiter and all(line.rstrip(" ").endswith(delimiter) for _, line in below)
+        if is_heading or (ends_empty and width <= index):
             return {number: row[index : index + 1] or [""] for number, row in rows.items()}
     return {}
 

@@ -89,10 +89,11 @@ def test_floats_without_a_source_are_float32_tiff(tmp_path, rng):
     assert_array_equal(tifffile.imread(tmp_path / "new" / "A.TIF"), pixels.astype("f4"), strict=True)
 
 
-def test_lost_alpha_is_reported(tmp_path):
-    pixels = np.zeros((4, 4), "u1")
+@pytest.mark.parametrize(("name", "shape"), [("a.jpg", (5, 6)), ("a.png", (5, 6, 4))])
+def test_lost_alpha_is_reported(tmp_path, name, shape):
+    pixels = np.zeros(shape, "u1")
     with pytest.warns(InputWarning, match="transparency"):
-        write_image(tmp_path / "a.jpg", pixels, Picture(pixels, pixels, 255))
+        write_image(tmp_path / name, pixels, Picture(pixels, np.zeros((5, 6), "u1"), 255))
 
 
 def test_complex_values(tmp_path, rng):

@@ -85,6 +85,7 @@ def test_lists(text):
         ("1,,3\n4,5,6", "line 1: ''"),
         ("1.5;2,5", "mixes"),
         ("angle\nn/a\n1", "line 2: 'n/a'"),
+        ("view,angle\n0,\n1,\n2,", "line 2: ''"),
         ("0,0\n1,2\n2,4", "one number or two"),
         ("only words", "table of numbers"),
     ],
