@@ -98,6 +98,7 @@ def test_mri_as_magnitude_or_complex(run):
     run("mri k.npy -o out.tif")
     run("mri k.npy -o out.npy")
     assert np.iscomplexobj(np.load("out.npy")) and psnr(tifffile.imread("out.tif"), PHANTOM) > 33
+    np.testing.assert_allclose(abs(np.load("out.npy")), tifffile.imread("out.tif"), atol=1e-4)
 
 
 def test_separate_finds_what_moves(run):
@@ -185,11 +186,27 @@ def test_a_stack_that_fails_midway_leaves_no_file(run, monkeypatch, failure, sta
     assert set(Path().iterdir()) == before
 
 
-@pytest.mark.parametrize("line", ["--help", "denoise noisy.png -o a.png --wrong", "denoise absent.png -o a.png"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--help",
+        "denoise noisy.png -o a.png --wrong",
+        "denoise absent.png -o a.png",
+        "deblur noisy.png --kernel box:3 -o truth.png",
+        "separate absent.tif -o parts",
+    ],
+)
 def test_quick_answers_do_not_import_torch(line):
     done = subprocess.run([sys.executable, "-X", "importtime", SCRIPT, *line.split()], capture_output=True, text=True)
     assert done.returncode == (0 if line == "--help" else 2)
     assert "argparse" in done.stderr and " torch" not in done.stderr and " numpy" not in done.stderr
+
+
+def test_a_terminal_gets_a_progress_bar_unless_quiet(run, monkeypatch):
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda _: True, raising=False)
+    line = "deblur blurred.png --kernel box:3 --prior tv -o a.npy --overwrite"
+    assert "blurred.png:   0%|" in run(line).err
+    assert "%|" not in run(f"{line} --quiet").err
 
 
 def test_the_demo_improves_every_sample(run):
@@ -204,10 +221,11 @@ def test_transparency_alone_marks_the_holes(run):
     Image.fromarray(np.dstack([white, alpha])).save("opaque.png")
     assert "--mask" in run("inpaint opaque.png -o a.png", 2).err
     alpha[20:22] = 0
-    Image.fromarray(np.dstack([white, alpha])).save("stripe.png")
+    Image.fromarray(np.dstack([np.where(alpha, white, 255 - white), alpha])).save("stripe.png")
     run("inpaint stripe.png -o a.png")
     result = np.array(Image.open("a.png"))
     assert (result[:20, :, 0] == white[:20]).all() and (result[..., 1] == 255).all()
+    assert np.mean((result[20:22, :, 0] > 127) == (white[20:22] > 127)) > 0.7
 
 
 def test_each_slice_may_have_its_own_mask(run):
@@ -221,10 +239,10 @@ def test_each_slice_may_have_its_own_mask(run):
 @pytest.mark.parametrize("gain", [1, 255, 65535])
 def test_the_reference_may_be_in_other_units(run, gain):
     np.save("truth.npy", gain * np.array(Image.open("truth.png")).astype(float) / 255)
-    assert (
-        run("denoise noisy.png -o a.png --reference truth.npy").out
-        == run("denoise noisy.png -o b.png --reference truth.png").out
-    )
+    printed = run("denoise noisy.png -o a.png --reference truth.npy").out
+    assert printed == run("denoise noisy.png -o b.png --reference truth.png").out
+    expected = psnr(np.array(Image.open("a.png"), float), np.array(Image.open("truth.png")), 255)
+    assert float(printed.split()[1]) == pytest.approx(expected, abs=0.1)
 
 
 def test_kspace_maps_and_a_line_mask_in_one_file(run):

@@ -1,5 +1,6 @@
 """Two ranks on loopback."""
 
+import json
 import os
 import socket
 import subprocess
@@ -32,16 +33,26 @@ def free_port():
 
 
 def torchrun(line):
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
-    command = [sys.executable, *launcher, f"--master-port={free_port()}", SCRIPT, *line.split()]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--local-addr=127.0.0.1"]
+    any_port = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0"]
+    command = [sys.executable, *launcher, *any_port, SCRIPT, *line.split()]
     return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=600, check=True)
 
 
-@pytest.mark.parametrize(("flags", "agreement"), [("", 90), ("--split-views", 45)], ids=["slices", "views"])
-def test_two_ranks_match_one_process(flags, agreement):
-    assert main(["ct", "scan.npy", "-o", "one.npy", "--prior", "tv"]) == 0
-    torchrun(f"ct scan.npy -o two.npy --prior tv {flags}")
-    assert psnr(np.load("two.npy"), np.load("one.npy"), 3) > agreement
+def test_two_ranks_share_slices_and_warn_once():
+    np.save("radians.npy", np.radians(np.arange(0, 180, 6.0)))
+    line = "ct scan.npy --angles radians.npy --prior tv"
+    assert main(f"{line} -o one.npy".split()) == 0
+    assert torchrun(f"{line} -o two.npy").stderr.count("taken as radians") == 1
+    np.testing.assert_allclose(np.load("two.npy"), np.load("one.npy"), atol=1e-4)
+
+
+def test_two_ranks_share_views():
+    line = "ct scan.npy --slices 1: --prior tv"
+    assert main(f"{line} -o one.npy".split()) == 0
+    report = json.loads(torchrun(f"{line} -o two.npy --split-views --json").stdout)
+    assert report["settings"]["ranks"] == 2
+    assert psnr(np.load("two.npy"), np.load("one.npy"), 3) > 45
 
 
 def test_two_ranks_share_files():

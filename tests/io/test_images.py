@@ -37,7 +37,9 @@ def test_16_bit_png_is_read_at_full_depth_whatever_its_name(tmp_path, rng, chann
 
 
 def test_pngsuite_agrees_with_pillow(reference):
-    for path in (reference / "formats/pngsuite").glob("*.png"):
+    paths = list((reference / "formats/pngsuite").glob("*.png"))
+    assert paths
+    for path in paths:
         picture = read_image(path)
         with Image.open(path) as image:
             image = ImageOps.exif_transpose(image)

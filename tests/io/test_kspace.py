@@ -33,7 +33,7 @@ def test_arrays(tmp_path, kspace):
 @pytest.mark.parametrize("order", [(0, 2, 3, 1), (2, 3, 0, 1)])
 def test_coils_last(tmp_path, kspace, order):
     np.save(tmp_path / "a.npy", kspace.transpose(order))
-    with pytest.warns(InputWarning, match="coils"):
+    with pytest.warns(InputWarning, match=r"taken as the coils|read as \(H, W, slices, coils\)"):
         assert_array_equal(read_kspace(tmp_path / "a.npy"), kspace)
 
 

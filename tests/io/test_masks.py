@@ -45,7 +45,8 @@ def test_wrong_size_gives_both(tmp_path):
         read_mask(tmp_path / "m.npy", (8, 9))
 
 
-def test_a_photograph_is_doubted(tmp_path, rng):
-    np.save(tmp_path / "m.npy", rng.random((20, 30)))
-    with pytest.warns(InputWarning, match="grey"):
-        read_mask(tmp_path / "m.npy", (20, 30))
+def test_a_photograph_is_doubted_and_cut_at_half(tmp_path):
+    ramp = np.linspace(0, 1, 600).reshape(20, 30)
+    np.save(tmp_path / "m.npy", ramp)
+    with pytest.warns(InputWarning, match="largely grey"):
+        assert_array_equal(read_mask(tmp_path / "m.npy", (20, 30)), ramp > 0.5)

@@ -46,7 +46,7 @@ def test_a_truncated_stack_is_not_read_as_a_shorter_one(tmp_path, rng, options):
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, rng.integers(0, 256, (6, 40, 40), "u1"), **options)
     path.write_bytes(path.read_bytes()[:6000])
-    with pytest.raises(InputError, match="truncated"):
+    with pytest.raises(InputError, match="is (damaged, )?truncated"):
         read_image(path)
 
 
