@@ -17,8 +17,14 @@ from pnp.priors.base import Prior
 from pnp.solvers import Result
 from pnp.solvers.loop import Progress
 
+# A curve that only the plots need has a point at each of the first iterations, and then fewer.
+DENSE_POINTS = 10
+POINT_EVERY = 5
+
 
 class Point(NamedTuple):
+    """Of a convergence curve."""
+
     calls: float
     seconds: float
     objective: float
@@ -41,59 +47,110 @@ class Row:
 
 
 def scored(scene: Scene, solver: str, result: Result, seconds: float, objective: float | None) -> Row:
-    image = result.image
-    quality = scene.mse(image), scene.isnr(image), objective, scene.misfit(image) / scene.epsilon
-    return Row(solver, result.calls, result.iterations, seconds, *quality, result.converged, image)
+    return Row(
+        solver=solver,
+        calls=result.calls,
+        iterations=result.iterations,
+        seconds=seconds,
+        mse=scene.mse(result.image),
+        isnr=scene.isnr(result.image),
+        objective=objective,
+        misfit=scene.misfit(result.image) / scene.epsilon,
+        # A run is cancelled only when it reaches its goal.
+        finished=result.stop_reason != "max_iter",
+        image=result.image,
+    )
 
 
 def network(scene: Scene) -> Row:
     """The task with the bundled network and its own defaults."""
-    task, start = getattr(pnp, scene.task), time.perf_counter()
+    task = getattr(pnp, scene.task)
+    began = time.perf_counter()
     result = task(scene.y.numpy(), prior="cnn", **scene.keywords)
-    seconds, image = time.perf_counter() - start, torch.from_numpy(result.image)
-    result.image, result.converged = image.abs() if image.is_complex() else image, True  # it runs a fixed schedule
-    return scored(scene, "pnp", result, seconds, None)
+    seconds = time.perf_counter() - began
+    result.image = torch.from_numpy(result.image)
+    if result.image.is_complex():
+        result.image = result.image.abs()
+    row = scored(scene, "pnp", result, seconds, objective=None)
+    row.finished = True  # its number of steps is fixed, and is no cap
+    return row
 
 
 class Contest:
-    """One convex problem: ½‖Bx − y‖² + weight·prior(x), or without a weight prior(x) subject to ‖Bx − y‖ ≤ ε."""
+    """One convex problem, for several solvers.
+
+    With a weight it is ½‖Bx − y‖² + weight·prior(x); without, prior(x) subject to ‖Bx − y‖ ≤ ε.
+    """
 
     def __init__(self, scene: Scene, prior: Prior, weight: float | None = None) -> None:
-        self.scene, self.prior, self.weight = scene, prior, weight
-        self.synthesis, self.cost = prior.synthesis_form(scene.A.shape) or (Identity(scene.A.shape), prior)
+        self.scene = scene
+        self.prior = prior
+        self.weight = weight
+        # The image is synthesis(x), and the prior's value is the sum of penalty.costs(transform(x)).
+        shape = scene.A.shape
+        self.synthesis, self.penalty = prior.synthesis_form(shape) or (Identity(shape), prior)
+        self.transform = self.penalty.transform(self.synthesis.shape)
 
     def objective(self, x: Tensor, B: Callable[[Tensor], Tensor]) -> float:
-        costs = self.cost.costs(x if self.cost is not self.prior else self.prior.transform(self.scene.A.shape)(x))
-        value = math.fsum(costs.sum(-1).flatten().tolist())  # a single-precision total would blur the stopping rules
+        costs = self.penalty.costs(self.transform(x))
+        # A total in single precision would blur the stopping rules.
+        prior_value = math.fsum(costs.sum(-1).flatten().tolist())
         if self.weight is None:
-            return value
-        return float((B(self.synthesis(x)) - self.scene.y).abs().double().square().sum()) / 2 + self.weight * value
+            return prior_value
+        residual = B(self.synthesis(x)) - self.scene.y
+        return float(residual.abs().double().square().sum()) / 2 + self.weight * prior_value
 
     def run(
-        self, name: str, solver: Callable[..., Result], *, until: float = -math.inf, flat: float = 0.0, **options: Any
+        self,
+        name: str,
+        solver: Callable[..., Result],
+        *,
+        until: float = -math.inf,
+        flat: float = 0.0,
+        **options: Any,
     ) -> Row:
         """Stop early once the objective is down to `until`, or changes by less than the share `flat`.
 
         Every product goes through one counter, including those made here to follow the objective.
         """
-        scene, counted, curve = self.scene, Counted(self.scene.A), list[Point]()
-        needed, start = until > -math.inf or flat > 0, time.perf_counter()
+        scene = self.scene
+        counted = Counted(scene.A)
+        stops_on_objective = until > -math.inf or flat > 0
+        curve: list[Point] = []
+        clock = Clock()
 
         def watch(progress: Progress) -> bool:
-            nonlocal start
-            if not needed and progress.iteration > 10 and progress.iteration % 5:
+            is_plotted = progress.iteration <= DENSE_POINTS or progress.iteration % POINT_EVERY == 0
+            if not (stops_on_objective or is_plotted):
                 return False
-            paused = time.perf_counter()
-            value, last = self.objective(progress.x, counted), curve[-1].objective if curve else math.inf
-            paused = time.perf_counter() if needed else paused  # the clock stops for what only the plots need
-            curve.append(Point(counted.calls, paused - start, value, scene.isnr(self.synthesis(progress.x))))
-            start += time.perf_counter() - paused
-            return value <= until or abs(value - last) < flat * value
+            # The clock is put back over whatever only the plots need.
+            seconds = clock.seconds()
+            value = self.objective(progress.x, counted)
+            if stops_on_objective:
+                seconds = clock.seconds()
+            is_flat = bool(curve) and abs(value - curve[-1].objective) < flat * value
+            curve.append(Point(counted.calls, seconds, value, scene.isnr(self.synthesis(progress.x))))
+            clock.put_back_to(seconds)
+            return value <= until or is_flat
 
-        level = scene.epsilon if self.weight is None else self.weight
-        result = solver(counted, scene.y, self.prior, level, callback=watch, **options)
-        seconds, result.calls = time.perf_counter() - start, counted.calls
-        result.converged |= result.stop_reason == "cancelled"  # `watch` ends a run only at its goal
-        row = scored(scene, name, result, seconds, objective := self.objective(result.x, scene.A))
+        weight_or_radius = scene.epsilon if self.weight is None else self.weight
+        result = solver(counted, scene.y, self.prior, weight_or_radius, callback=watch, **options)
+        seconds = clock.seconds()
+        result.calls = counted.calls
+        objective = self.objective(result.x, scene.A)
+        row = scored(scene, name, result, seconds, objective)
         row.curve = [*curve, Point(result.calls, seconds, objective, row.isnr)]
         return row
+
+
+class Clock:
+    """A stopwatch that starts when it is made."""
+
+    def __init__(self) -> None:
+        self.began = time.perf_counter()
+
+    def seconds(self) -> float:
+        return time.perf_counter() - self.began
+
+    def put_back_to(self, seconds: float) -> None:
+        self.began = time.perf_counter() - seconds

@@ -2,59 +2,104 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lab.reproduce.measure import Row
 from lab.reproduce.tables import Experiment
 from pnp.io import Picture, atomic, write_image
 
-_COLOURS = {
+# Solvers that share a colour never meet in one plot.
+COLOURS = {
     **dict.fromkeys(("fista", "nesta", "pdhg"), "tab:blue"),
     **dict.fromkeys(("twist", "spgl1", "ncs"), "tab:orange"),
     **dict.fromkeys(("salsa", "csalsa", "lalm"), "tab:green"),
-    **{"auto": "tab:red", "pnp": "tab:purple", "fbp": "tab:gray"},
+    "auto": "tab:red",
+    "pnp": "tab:purple",
+    "fbp": "tab:gray",
 }
+COLUMN_INCHES = 4
+LEAST_WIDTH_INCHES = 5.5  # for the title
+HEIGHT_INCHES = 7
+ZOOM = 100  # the objective's axis is linear within 1/ZOOM of the best, and logarithmic beyond
+OBJECTIVE_TICKS = [0.9, 0.99, 1, 1.01, 1.1, 1.5, 2, 5, 10]
 
 
-def write_pictures(folder: Path, title: str, experiments: Sequence[Experiment], overwrite: bool) -> None:
-    figure = Figure(figsize=(max(4 * len(experiments), 5.5), 7), layout="constrained")
+def write_pictures(
+    folder: Path,
+    title: str,
+    experiments: Sequence[Experiment],
+    overwrite: bool,
+) -> None:
+    width = max(COLUMN_INCHES * len(experiments), LEAST_WIDTH_INCHES)
+    figure = Figure(figsize=(width, HEIGHT_INCHES), layout="constrained")
     figure.suptitle(title)
-    for experiment, (above, below) in zip(
-        experiments, figure.subplots(2, len(experiments), squeeze=False).T, strict=True
-    ):
-        _plot(experiment, above, below)
-        images = {"observed": experiment.scene.observed} | {row.solver: row.image for row in experiment.rows}
-        for name, image in images.items():
-            grey = (image * (255 / experiment.scene.white)).round().clamp(0, 255).numpy().astype(np.uint8)
-            write_image(folder / f"{experiment.name}-{name}.png", grey, Picture(grey, white=255), overwrite=overwrite)
+    grid = figure.subplots(2, len(experiments), squeeze=False)
+    for column, experiment in enumerate(experiments):
+        _plot_objectives(grid[0, column], experiment)
+        _plot_isnrs(grid[1, column], experiment)
+        _write_images(folder, experiment, overwrite)
     with atomic(folder / "convergence.png", overwrite=overwrite) as temporary:
         figure.savefig(temporary, dpi=100)
 
 
-def _plot(experiment: Experiment, above: Axes, below: Axes) -> None:
-    best = min(row.objective for row in experiment.rows if row.objective is not None and row.solver != "spgl1")
+def _write_images(folder: Path, experiment: Experiment, overwrite: bool) -> None:
+    scene = experiment.scene
+    images = {"observed": scene.observed} | {row.solver: row.image for row in experiment.rows}
+    for name, image in images.items():
+        grey = (image * (255 / scene.white)).round().clamp(0, 255).numpy().astype(np.uint8)
+        path = folder / f"{experiment.name}-{name}.png"
+        write_image(path, grey, Picture(grey, white=255), overwrite=overwrite)
+
+
+def _style(row: Row) -> dict[str, Any]:
+    """A line with a dot at its end; dashed for a tuned solver."""
+    untuned = row.solver.removesuffix("-tuned")
+    return {
+        "color": COLOURS[untuned],
+        "linestyle": "-" if row.solver == untuned else "--",
+        "marker": "o",
+        "markevery": [-1],
+        "label": row.solver,
+    }
+
+
+def _plot_objectives(axes: Axes, experiment: Experiment) -> None:
+    # SPGL1's iterates are infeasible, so its objective can be below the optimum.
+    rivals = [row for row in experiment.rows if row.solver != "spgl1"]
+    best = min(row.objective for row in rivals if row.objective is not None) or 1
     for row in experiment.rows:
-        style = {
-            "color": _COLOURS[row.solver.removesuffix("-tuned")],
-            "marker": "o",
-            "markevery": [-1],
-            "label": row.solver,
-        }
-        style["linestyle"] = "--" if row.solver.endswith("-tuned") else "-"
         if row.curve:
-            _, seconds, objective, _ = np.transpose(row.curve)
-            above.plot(seconds, objective / (best or 1), **style)  # type: ignore[arg-type]
-        calls, isnr = [p.calls for p in row.curve] or [row.calls], [p.isnr for p in row.curve] or [row.isnr]
-        below.plot(calls, isnr, **style)  # type: ignore[arg-type]
-    above.set(title=experiment.name, xscale="log", xlabel="seconds", ylabel="objective / lowest final objective")
-    above.set_yscale("function", functions=(lambda v: np.arcsinh(100 * (v - 1)), lambda v: 1 + np.sinh(v) / 100))
-    ticks = [0.9, 0.99, 1, 1.01, 1.1, 1.5, 2, 5, 10]
-    above.set_yticks(ticks, map(str, ticks))
-    above.set_ylim(0.9, 10)
-    below.set(xscale="log", xlabel="operator calls", ylabel="ISNR (dB)")
-    below.set_ylim(bottom=max(below.get_ylim()[0], min(0, *(row.isnr for row in experiment.rows)) - 1))
-    below.legend()
-    for axes in (above, below):
-        axes.grid(alpha=0.3)
+            seconds = [point.seconds for point in row.curve]
+            ratios = [point.objective / best for point in row.curve]
+            axes.plot(seconds, ratios, **_style(row))
+    axes.set(title=experiment.name, xscale="log", xlabel="seconds")
+    axes.set_ylabel("objective / lowest final objective")
+    axes.set_yscale("function", functions=(_zoomed, _unzoomed))
+    axes.set_yticks(OBJECTIVE_TICKS, map(str, OBJECTIVE_TICKS))
+    axes.set_ylim(OBJECTIVE_TICKS[0], OBJECTIVE_TICKS[-1])
+    axes.grid(alpha=0.3)
+
+
+def _zoomed(ratio: np.ndarray) -> np.ndarray:
+    return np.arcsinh(ZOOM * (ratio - 1))
+
+
+def _unzoomed(height: np.ndarray) -> np.ndarray:
+    return 1 + np.sinh(height) / ZOOM
+
+
+def _plot_isnrs(axes: Axes, experiment: Experiment) -> None:
+    for row in experiment.rows:
+        points: Sequence[Any] = row.curve or [row]  # a row with no curve is one dot
+        axes.plot([point.calls for point in points], [point.isnr for point in points], **_style(row))
+    axes.set(xscale="log", xlabel="operator calls", ylabel="ISNR (dB)")
+    # The first iterates can be far worse than the data, and would squash the rest.
+    worst_result = min(0, *(row.isnr for row in experiment.rows))
+    bottom, _ = axes.get_ylim()
+    axes.set_ylim(bottom=max(bottom, worst_result - 1))
+    axes.legend()
+    axes.grid(alpha=0.3)

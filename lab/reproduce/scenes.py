@@ -1,8 +1,11 @@
-"""The test problems: an image, how it is measured, and seeded noise."""
+"""The test problems: an image, how it is measured, and seeded noise.
+
+docs/reproduction.md says which settings are the authors', and which are assumed.
+"""
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +18,25 @@ from pnp.errors import InputError
 from pnp.io import read_image
 from pnp.operators import Blur, Fourier, Mask, Operator, Radon
 
-_SMALLEST = 16  # the widest kernel is 15 × 15
-_BINOMIAL = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1])
-_RATIONAL = 1 / (1 + np.add.outer(np.arange(-7, 8) ** 2, np.arange(-7, 8) ** 2))
+BINOMIAL = np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1])
+RATIONAL = 1 / (1 + np.add.outer(np.arange(-7, 8) ** 2, np.arange(-7, 8) ** 2))
 BLURS = {  # experiment -> (kernel, σ)
     "1": (np.ones((9, 9)), 0.56),
-    "2A": (_BINOMIAL, 2**0.5),
-    "2B": (_BINOMIAL, 8**0.5),
-    "3A": (_RATIONAL, 2**0.5),
-    "3B": (_RATIONAL, 8**0.5),
+    "2A": (BINOMIAL, 2**0.5),
+    "2B": (BINOMIAL, 8**0.5),
+    "3A": (RATIONAL, 2**0.5),
+    "3B": (RATIONAL, 8**0.5),
 }
+SMALLEST_SIDE = 16  # the widest kernel is 15 × 15
+EPSILON_MARGIN = 8  # ε² = σ²(m + 8√m) for m measurements
+
+MISSING_SHARE = 0.4
+INPAINTING_SNR = 100  # the image's standard deviation over σ
+RADIAL_LINES = 22
+MRI_SIGMA = 1e-3
+CT_VIEWS = 81
+CT_FULL_VIEWS = 984  # of the scan from which those are picked
+CT_SNR = 200  # the largest line integral over σ
 
 
 @dataclass(eq=False)
@@ -35,13 +47,13 @@ class Scene:
     observed: Tensor  # the image that ISNR compares with
     sigma: float
     count: int  # of measurements
-    task: str  # the function of `pnp` that restores it, and its keywords
-    keywords: dict[str, Any] = field(default_factory=dict)
+    task: str  # the function of `pnp` that restores it
+    keywords: dict[str, Any] = field(default_factory=dict)  # for that function
     white: float = 255.0
 
     @property
     def epsilon(self) -> float:
-        return self.sigma * math.sqrt(self.count + 8 * math.sqrt(self.count))
+        return self.sigma * math.sqrt(self.count + EPSILON_MARGIN * math.sqrt(self.count))
 
     def misfit(self, image: Tensor) -> float:
         return float(torch.linalg.vector_norm(self.A(image.double()) - self.y))
@@ -50,10 +62,11 @@ class Scene:
         return float((image.double() - self.truth).square().mean())
 
     def isnr(self, image: Tensor) -> float:
-        return 10 * math.log10(self._baseline / self.mse(image))
+        """The improvement over `observed`, in dB."""
+        return 10 * math.log10(self._observed_mse / self.mse(image))
 
     @cached_property
-    def _baseline(self) -> float:
+    def _observed_mse(self) -> float:
         return self.mse(self.observed)
 
 
@@ -62,24 +75,39 @@ def photograph(path: Path | None) -> Tensor:
     if path is None:
         return torch.from_numpy(transform.downscale_local_mean(data.camera(), 2)).float()
     picture = read_image(path)
-    pixels = picture.pixels
-    if picture.stack or pixels.dtype.kind == "c" or pixels.shape[2:] not in ((), (1,), (3,)):
-        raise InputError(f"{path} is a stack, or has complex values or many channels; give one grey or RGB image.")
-    pixels = pixels.astype(float)
-    pixels = color.rgb2gray(pixels) if pixels.shape[2:] == (3,) else pixels.reshape(pixels.shape[:2])
-    if min(pixels.shape) < _SMALLEST:
-        raise InputError(f"{path} is smaller than the blurs; give an image of {_SMALLEST} pixels a side or more.")
-    if not np.isfinite(pixels).all() or not np.ptp(pixels):
+    channels = picture.pixels.shape[2:]
+    if picture.stack or np.iscomplexobj(picture.pixels) or channels not in ((), (1,), (3,)):
+        raise InputError(
+            f"{path} is a stack, or has complex values or many channels; give one grey or RGB image.",
+        )
+    pixels = picture.pixels.astype(float)
+    if channels == (3,):
+        pixels = color.rgb2gray(pixels)
+    pixels = pixels.reshape(pixels.shape[:2])
+    if min(pixels.shape) < SMALLEST_SIDE:
+        raise InputError(
+            f"{path} is smaller than the blurs; give an image of {SMALLEST_SIDE} pixels a side or more.",
+        )
+    if not np.isfinite(pixels).all() or np.ptp(pixels) == 0:
         raise InputError(f"{path} is flat, or holds NaN or infinity; give a photograph.")
-    peak = np.abs(pixels).max()
-    white = picture.white or (1 if peak <= 1 else max(peak, 255))
+    white = picture.white or _likely_white(pixels)
     return torch.from_numpy(pixels * (255 / white)).float()
+
+
+def _likely_white(pixels: np.ndarray) -> float:
+    """For a file that does not say."""
+    peak = np.abs(pixels).max()
+    if peak <= 1:
+        return 1
+    return max(peak, 255)
 
 
 def _noise(like: Tensor, sigma: float, rng: np.random.Generator) -> Tensor:
     """Of a complex value, σ² is shared between the two parts."""
-    draw = partial(rng.normal, 0, sigma, like.shape)
-    return torch.from_numpy((draw() + 1j * draw()) / 2**0.5 if like.is_complex() else draw()).to(like.dtype)
+    noise: np.ndarray = rng.normal(0, sigma, like.shape)
+    if like.is_complex():
+        noise = (noise + 1j * rng.normal(0, sigma, like.shape)) / 2**0.5
+    return torch.from_numpy(noise).to(like.dtype)
 
 
 def blurred(image: Tensor, experiment: str, seed: int) -> Scene:
@@ -88,50 +116,91 @@ def blurred(image: Tensor, experiment: str, seed: int) -> Scene:
     A = Blur(kernel, image.shape)
     y = A(image) + _noise(image, sigma, np.random.default_rng(seed))
     keywords = {"kernel": kernel, "boundary": "periodic", "sigma": sigma}
-    return Scene(image, A, y, y, sigma, y.numel(), "deblur", keywords)
+    return Scene(
+        image,
+        A,
+        y,
+        observed=y,
+        sigma=sigma,
+        count=y.numel(),
+        task="deblur",
+        keywords=keywords,
+    )
 
 
 def punctured(image: Tensor, seed: int) -> Scene:
     rng = np.random.default_rng(seed)
-    missing, sigma = rng.random(image.shape) < 0.4, float(image.std()) / 100
+    missing = rng.random(image.shape) < MISSING_SHARE
+    sigma = float(image.std()) / INPAINTING_SNR
     A = Mask(~missing)
     y = A(image + _noise(image, sigma, rng))
-    return Scene(image, A, y, y, sigma, int((~missing).sum()), "inpaint", {"missing": missing, "sigma": sigma})
+    count = int((~missing).sum())
+    keywords = {"missing": missing, "sigma": sigma}
+    return Scene(image, A, y, observed=y, sigma=sigma, count=count, task="inpaint", keywords=keywords)
 
 
 def phantom(size: int) -> Tensor:
     """Shepp–Logan on [0, 1], with no blending at its edges."""
-    return torch.from_numpy(transform.resize(data.shepp_logan_phantom(), (size, size), 0, anti_aliasing=False)).float()
+    image = transform.resize(data.shepp_logan_phantom(), (size, size), order=0, anti_aliasing=False)
+    return torch.from_numpy(image).float()
 
 
 def radial_lines(size: int, lines: int) -> np.ndarray:
     """Lines through the centre of k-space, with one sample in each row or column that they cross."""
-    mask, along = np.zeros((size, size), bool), np.arange(1 - size // 2, size // 2)
+    mask = np.zeros((size, size), bool)
+    centre = size // 2
+    along = np.arange(1 - centre, centre)
     for angle in np.arange(lines) * np.pi / lines:
-        flat = abs(np.tan(angle)) <= 1
-        across = np.rint(along * (np.tan(angle) if flat else 1 / np.tan(angle))).astype(int)
-        (mask if flat else mask.T)[across + size // 2, along + size // 2] = True
+        slope = np.tan(angle)
+        if abs(slope) <= 1:
+            rows = np.rint(along * slope).astype(int)
+            mask[centre + rows, centre + along] = True
+        else:
+            columns = np.rint(along / slope).astype(int)
+            mask[centre + along, centre + columns] = True
     return mask
 
 
 def radial_scan(size: int, seed: int) -> Scene:
-    image, mask, sigma = phantom(size), radial_lines(size, 22), 1e-3
+    truth = phantom(size)
+    mask = radial_lines(size, RADIAL_LINES)
     A = Fourier(mask, real=True)
-    y = A(image)
-    y = y + _noise(y, sigma, np.random.default_rng(seed)) * torch.from_numpy(mask)
-    return Scene(image, A, y, A.adjoint(y), sigma, int(mask.sum()), "mri", {"mask": mask, "sigma": sigma}, 1.0)
+    exact = A(truth)
+    y = exact + _noise(exact, MRI_SIGMA, np.random.default_rng(seed)) * torch.from_numpy(mask)
+    return Scene(
+        truth,
+        A,
+        y,
+        observed=A.adjoint(y),
+        sigma=MRI_SIGMA,
+        count=int(mask.sum()),
+        task="mri",
+        keywords={"mask": mask, "sigma": MRI_SIGMA},
+        white=1.0,
+    )
 
 
 def sparse_views(size: int, seed: int) -> Scene:
-    """81 of 984 views over a full turn. The data come from a finer phantom, so the model is not exact."""
-    angles = np.rint(np.arange(81) * 984 / 81) * 360 / 984
-    A, fine = Radon((size, size), angles), phantom(2 * size)
+    """A few views over a full turn. The data come from a finer phantom, so the model is not exact."""
+    picked = np.rint(np.arange(CT_VIEWS) * CT_FULL_VIEWS / CT_VIEWS)
+    angles = picked * 360 / CT_FULL_VIEWS
+    A = Radon((size, size), angles)
     bins = A.out_shape[1]
-    y = Radon(fine.shape, angles, 2 * bins)(fine).view(-1, bins, 2).mean(-1) / 2
-    sigma = float(y.max()) / 200
-    y = y + _noise(y, sigma, np.random.default_rng(seed))
-    truth, keywords = (
-        fine.view(size, 2, size, 2).mean((1, 3)),
-        {"angles": angles, "center": (bins - 1) / 2, "size": size},
+
+    fine = phantom(2 * size)
+    fine_sinogram = Radon(fine.shape, angles, 2 * bins)(fine)
+    truth = fine.view(size, 2, size, 2).mean((1, 3))
+    exact = fine_sinogram.view(-1, bins, 2).mean(-1) / 2  # a fine pixel is half as long
+    sigma = float(exact.max()) / CT_SNR
+    y = exact + _noise(exact, sigma, np.random.default_rng(seed))
+    return Scene(
+        truth,
+        A,
+        y,
+        observed=A.fbp(y),
+        sigma=sigma,
+        count=y.numel(),
+        task="ct",
+        keywords={"angles": angles, "center": (bins - 1) / 2, "size": size},
+        white=1.0,
     )
-    return Scene(truth, A, y, A.fbp(y), sigma, y.numel(), "ct", keywords, 1.0)

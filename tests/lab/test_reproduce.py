@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from lab.reproduce import authors, cli, scenes, tables
+from lab.reproduce import authors, cli, scenes, spgl1_peer, tables
 from lab.reproduce.measure import Contest
 from lab.reproduce.published import CSALSA, PUBLISHED
 from pnp import solvers
@@ -75,7 +75,15 @@ def test_the_authors_variants_solve_the_librarys_problems(small, prior):
 def test_the_l1_projection_is_spgl1s_own(radius):
     package, values = pytest.importorskip("spgl1"), np.random.default_rng(0).normal(size=200)
     expected = package.oneprojector(values, 1.0, radius)
-    np.testing.assert_allclose(authors.onto_l1_ball(values, 1.0, radius), expected, atol=1e-12)
+    np.testing.assert_allclose(spgl1_peer.onto_l1_ball(values, 1.0, radius), expected, atol=1e-12)
+
+
+def test_a_row_is_finished_at_its_goal_but_not_at_its_cap(small):
+    contest = Contest(scenes.blurred(small, "2A", 0), TV(), 0.1)
+    capped = contest.run("", solvers.fista, until=0, max_iter=4)
+    assert not capped.finished
+    chasing = contest.run("", solvers.fista, until=capped.objective, max_iter=50)
+    assert chasing.finished and chasing.iterations == 4
 
 
 def test_every_table_is_printed_and_written(command, tmp_path, capsys):
@@ -97,29 +105,36 @@ def test_runs_are_averaged_and_nothing_is_overwritten_unasked(command, capsys):
         return np.array([row["mse"] for row in json.loads(capsys.readouterr().out)])
 
     first, second = mse(), mse("--overwrite", "--seed", "1")
+    assert (abs(first / second - 1) > 0.01).all()  # or either alone would pass for their mean
     np.testing.assert_allclose(mse("--overwrite", "--runs", "2"), (first + second) / 2, rtol=1e-4)
     assert cli.main(["inpainting", *command]) == 2
     assert "--overwrite" in capsys.readouterr().err
 
 
 def test_the_output_notes_another_photograph_and_a_missing_spgl1(command, small, monkeypatch, capsys):
-    monkeypatch.setattr(tables, "has_spgl1", lambda: False)
+    monkeypatch.setattr(spgl1_peer, "is_installed", lambda: False)
     monkeypatch.setattr(scenes, "photograph", lambda path: small)
     assert cli.main(["synthesis", *command[2:]]) == 0
     text = capsys.readouterr().out
+    assert "| csalsa" in text
     assert "another photograph" in text and "SPGL1 rows are skipped" in text and "| spgl1" not in text
 
 
-@pytest.mark.parametrize("fault", ["table", "runs", "absent", "tiny", "flat"])
-def test_bad_input_exits_with_one_sentence(fault, tmp_path, capsys):
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("table", "sepia"), ("runs", "--runs"), ("absent", "absent.npy"), ("tiny", "smaller"), ("flat", "is flat")],
+)
+def test_bad_input_exits_with_one_sentence_that_names_it(fault, cause, tmp_path, capsys):
     np.save(tmp_path / "tiny.npy", np.eye(8))
     np.save(tmp_path / "flat.npy", np.ones((32, 32)))
     flags = {"table": ["sepia"], "runs": ["tv", "--runs", "0"]}.get(fault)
     assert cli.main([*(flags or ["tv", "--image", str(tmp_path / f"{fault}.npy")]), "-o", str(tmp_path / "out")]) == 2
-    assert len(capsys.readouterr().err.splitlines()) == 1 and not (tmp_path / "out").exists()
+    (message,) = capsys.readouterr().err.splitlines()
+    assert cause in message
+    assert not (tmp_path / "out").exists()
 
 
-def test_the_published_figures_on_the_authors_photograph(reference):
+def test_our_csalsa_ends_below_the_authors_within_their_published_calls(reference):
     image = scenes.photograph(reference / "images" / "cameraman.tif")
     scene = scenes.blurred(image, "3B", 0)
     contest = Contest(scene, TV())
