@@ -1,27 +1,31 @@
-"""Measure quality or speed on the reference data. docs/quality.md and docs/performance.md describe each row."""
+"""Measure quality or speed on the reference data.
+
+docs/quality.md and docs/performance.md describe each row.
+"""
 
 import argparse
 import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from pnp.errors import InputError, InputWarning
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suite", choices=("quality", "speed", "scale"))
-    parser.add_argument("--only", metavar="NAME,...", help="run just these protocols")
-    parser.add_argument("--data", default=os.environ.get("PNP_REFERENCE_DATA"), help="default: $PNP_REFERENCE_DATA")
-    parser.add_argument("--device", default="cpu", help="cpu or cuda; ASTRA, SPORCO and SigPy stay on the CPU")
-    parser.add_argument("--json", action="store_true", help="print a list of rows, not a Markdown table")
-    arguments = parser.parse_args(argv)
+    arguments = _parser().parse_args(argv)
+    rows: list[dict[str, Any]] = []
     try:
-        rows = _run(arguments)
+        for row in _measure(arguments):
+            if not arguments.json:
+                _print_row(row, with_heading=not rows)
+            rows.append(row)
+        if not rows:
+            raise InputError("Nothing could be measured; give the reference data with --data.")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -30,33 +34,56 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _run(arguments: argparse.Namespace) -> list[dict]:
-    from lab.benchmark.data import Data
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("suite", choices=("quality", "speed", "scale"))
+    add("--only", metavar="NAME,...", help="run just these protocols")
+    add("--data", default=os.environ.get("PNP_REFERENCE_DATA"), help="default: $PNP_REFERENCE_DATA")
+    add("--device", default="cpu", help="cpu or cuda; ASTRA, SPORCO and SigPy stay on the CPU")
+    add("--json", action="store_true", help="print a list of rows, not a Markdown table")
+    return parser
+
+
+def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    """The rows of each protocol, as far as its data and its peers are at hand."""
+    from lab.benchmark.data import Data  # late, so that --help needs no torch
 
     protocols = import_module(f"lab.benchmark.{arguments.suite}").PROTOCOLS
-    names = arguments.only.split(",") if arguments.only else list(protocols)
-    if unknown := set(names) - set(protocols):
-        raise InputError(f"There is no protocol {unknown.pop()!r}; choose from {', '.join(protocols)}.")
-    data, rows = Data(Path(arguments.data) if arguments.data else None, arguments.device), list[dict]()
+    names = list(protocols)
+    if arguments.only:
+        names = arguments.only.split(",")
+    for name in names:
+        if name not in protocols:
+            raise InputError(f"There is no protocol {name!r}; choose from {', '.join(protocols)}.")
+
+    folder = Path(arguments.data) if arguments.data else None
+    data = Data(folder, arguments.device)
     warnings.simplefilter("ignore", InputWarning)
     for name in names:
         try:
             for row in protocols[name](data):
-                rows.append({"protocol": name} | row)
-                if not arguments.json:
-                    _print_row(rows[-1], header=len(rows) == 1)
-        except (ModuleNotFoundError, FileNotFoundError) as error:
-            mend = "install the bench extra" if isinstance(error, ImportError) else "set PNP_REFERENCE_DATA"
-            print(f"{name}: the rest is skipped ({error}); {mend}.", file=sys.stderr)
-    if not rows:
-        raise InputError("Nothing could be measured; give the reference data with --data.")
-    return rows
+                yield {"protocol": name} | row
+        except ModuleNotFoundError as error:
+            print(f"{name}: the rest is skipped ({error}); install the bench extra.", file=sys.stderr)
+        except FileNotFoundError as error:
+            print(f"{name}: the rest is skipped ({error}); set PNP_REFERENCE_DATA.", file=sys.stderr)
 
 
-def _print_row(row: dict, header: bool) -> None:
-    if header:
-        print(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")
-    cells = (
-        "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value) for value in row.values()
-    )
+def _print_row(row: dict[str, Any], with_heading: bool) -> None:
+    if with_heading:
+        _print_cells(row.keys())
+        print("|---" * len(row) + "|")
+    _print_cells(map(_cell, row.values()))
+
+
+def _print_cells(cells: Iterable[str]) -> None:
     print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return str(value)

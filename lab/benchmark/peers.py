@@ -12,22 +12,28 @@ import torch
 from pnp.networks.files import read_tensors
 from pnp.operators import Radon
 
+SIRT_ITERATIONS = 200  # as the protocols state
+
+# Gets the image after each iteration, and ends the run by returning True.
+Watch = Callable[[Any], bool]
+
 
 @contextlib.contextmanager
 def astra_projector(A: Radon) -> Iterator[Any]:
     """ASTRA's CPU projector for the same scan, as a SciPy operator."""
     import astra
 
-    scan, bins = A.geometry, A.out_shape[1]
+    scan = A.geometry
+    bins = A.out_shape[1]
     if np.isinf(scan.source):
-        kind, geometry = "linear", astra.create_proj_geom("parallel", scan.pitch, bins, scan.angles)
+        kind = "linear"
+        geometry = astra.create_proj_geom("parallel", scan.pitch, bins, scan.angles)
     else:
-        kind, geometry = (
-            "line_fanflat",
-            astra.create_proj_geom("fanflat", scan.pitch, bins, scan.angles, scan.source, 0),
-        )
-    if scan.center != (bins - 1) / 2:
-        geometry = astra.geom_postalignment(geometry, (bins - 1) / 2 - scan.center)
+        kind = "line_fanflat"
+        geometry = astra.create_proj_geom("fanflat", scan.pitch, bins, scan.angles, scan.source, 0)
+    offset = (bins - 1) / 2 - scan.center
+    if offset:
+        geometry = astra.geom_postalignment(geometry, offset)
     projector = astra.create_projector(kind, geometry, astra.create_vol_geom(*A.shape))
     try:
         yield astra.OpTomo(projector)
@@ -36,58 +42,84 @@ def astra_projector(A: Radon) -> Iterator[Any]:
 
 
 def astra_sirt(A: Radon, sinogram: np.ndarray) -> np.ndarray:
+    """Non-negative SIRT."""
+    sinogram = sinogram.astype(np.float32)
     with astra_projector(A) as projector:
-        return projector.reconstruct("SIRT", sinogram.astype(np.float32), 200, extraOptions={"MinConstraint": 0})
+        return projector.reconstruct(
+            "SIRT",
+            sinogram,
+            SIRT_ITERATIONS,
+            extraOptions={"MinConstraint": 0},
+        )
 
 
 def sporco_tv(
-    y: np.ndarray, kernel: np.ndarray, weight: float, rho: float | None, steps: int, watch: Any = None
-) -> Any:
-    """`watch(image)` may end the run. SPORCO takes backward differences, so everything is flipped."""
+    y: np.ndarray,
+    kernel: np.ndarray,
+    weight: float,
+    rho: float | None,
+    steps: int,
+    watch: Watch | None = None,
+) -> np.ndarray:
+    """TV deblurring by ADMM. SPORCO takes backward differences, so everything is flipped."""
     from sporco.admm.tvl2 import TVL2Deconv
 
     def image(solver: Any) -> np.ndarray:
-        return np.roll(solver.X, [k // 2 for k in kernel.shape], (0, 1))[::-1, ::-1].copy()
+        # SPORCO's kernel has its origin in the corner, and ours in the middle.
+        centred = np.roll(solver.X, [side // 2 for side in kernel.shape], axis=(0, 1))
+        return np.flip(centred).copy()
 
-    settings: dict[str, Any] = {
-        "MaxMainIter": steps,
-        "RelStopTol": 0,
-        "Callback": watch and (lambda s: watch(image(s))),
-    }
+    settings: dict[str, Any] = {"MaxMainIter": steps, "RelStopTol": 0}
+    if watch:
+        settings["Callback"] = lambda solver: watch(image(solver))
     if rho:
         settings |= {"rho": rho, "AutoRho": {"Enabled": False}, "FastSolve": True}
-    solver = TVL2Deconv(kernel[::-1, ::-1].astype(y.dtype), y[::-1, ::-1].copy(), weight, TVL2Deconv.Options(settings))
+    options = TVL2Deconv.Options(settings)
+    solver = TVL2Deconv(np.flip(kernel).astype(y.dtype), np.flip(y).copy(), weight, options)
     solver.solve()
     return image(solver)
 
 
-def _load(module: torch.nn.Module, tensors: list[torch.Tensor]) -> torch.nn.Module:
+def _with_weights(module: torch.nn.Module, tensors: list[torch.Tensor]) -> torch.nn.Module:
+    """`tensors` holds the weight and then the bias of each convolution in turn."""
     layers = [layer for layer in module.modules() if isinstance(layer, torch.nn.Conv2d)]
     for layer, weight, bias in zip(layers, tensors[::2], tensors[1::2], strict=True):
-        layer.weight.data, layer.bias = weight, torch.nn.Parameter(bias)
+        layer.weight.data = weight
+        layer.bias = torch.nn.Parameter(bias)
     return module.eval().requires_grad_(False)
 
 
 def deepinv_dncnn(checkpoint: Path) -> torch.nn.Module:
     from deepinv.models import DnCNN
 
-    *tensors, weight, bias = read_tensors(checkpoint).values()  # it adds its output, where KAIR's subtracts
-    return _load(DnCNN(1, 1, depth=17, pretrained=None), [*tensors, -weight, -bias])
+    # deepinv's adds its output to the image, where KAIR's subtracts it.
+    *tensors, last_weight, last_bias = read_tensors(checkpoint).values()
+    network = DnCNN(1, 1, depth=17, pretrained=None)
+    return _with_weights(network, [*tensors, -last_weight, -last_bias])
 
 
-def deepinv_dpir(checkpoint: Path, kernel: np.ndarray, sigma: float, device: torch.device) -> Callable:
+def deepinv_dpir(
+    checkpoint: Path,
+    kernel: np.ndarray,
+    sigma: float,
+    device: torch.device,
+) -> Callable:
+    """A function that deblurs a grey image, with KAIR's FFDNet as the denoiser."""
     from deepinv.models import FFDNet
     from deepinv.optim import DPIR
     from deepinv.physics import BlurFFT
 
-    first, *tensors = read_tensors(checkpoint).values()  # it has four σ maps, where KAIR's has one
-    first = torch.cat([first[:, :4], first[:, 4:].repeat(1, 4, 1, 1) / 4], 1)
-    model = DPIR(sigma, _load(FFDNet(pretrained=None), [first, *tensors]).to(device), device)
+    # deepinv's has four σ maps where KAIR's has one, so each gets a quarter of that one's weights.
+    first_weight, *tensors = read_tensors(checkpoint).values()
+    for_image = first_weight[:, :4]
+    for_sigma = first_weight[:, 4:].repeat(1, 4, 1, 1) / 4
+    first_weight = torch.cat([for_image, for_sigma], dim=1)
+    network = _with_weights(FFDNet(pretrained=None), [first_weight, *tensors])
+    model = DPIR(sigma, network.to(device), device)
 
     def restore(y: np.ndarray) -> np.ndarray:
-        physics = BlurFFT(
-            (1, *y.shape), torch.tensor(kernel, dtype=torch.float32)[None, None].to(device), device=device
-        )
+        taps = torch.tensor(kernel, dtype=torch.float32)[None, None].to(device)
+        physics = BlurFFT((1, *y.shape), taps, device=device)
         with torch.no_grad():
             return model(torch.from_numpy(y)[None, None].to(device), physics)[0, 0].cpu().numpy()
 

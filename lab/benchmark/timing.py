@@ -1,12 +1,10 @@
-"""Median times and peak memory."""
+"""Median times and peak memory. With `warm`, one more run comes first, and is not timed."""
 
-import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,43 +12,62 @@ import torch
 
 RESTORE = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "restore.py")]
 
+# A child's peak counts its parent's memory at the fork, so a small process stands in between.
+WATCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+# That peak is in bytes on macOS, and in kilobytes elsewhere.
+PEAK_UNITS_PER_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
+
 
 class Timing(NamedTuple):
     seconds: float
-    megabytes: float | None  # the most that the process held above its level at the start; on Linux only
-    value: Any
-
-
-def _memory(field: str) -> float:
-    lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+    megabytes: float | None  # the most that the process held above its level at the start
+    value: Any  # what the work returned
 
 
 def measure(work: Callable[[], Any], repeats: int = 7, warm: bool = True) -> Timing:
-    start, times = None, []
-    with suppress(OSError):
-        Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
-        start = _memory("VmRSS")
+    """Of a function in this process. Its memory is known only on Linux."""
+    memory_before = _reset_peak_memory()
+    times = []
     for _ in range(repeats + warm):
         began = time.perf_counter()
         value = work()
         if torch.cuda.is_available():
             torch.cuda.synchronize()
         times.append(time.perf_counter() - began)
-    return Timing(statistics.median(times[warm:]), None if start is None else _memory("VmHWM") - start, value)
+
+    megabytes = None
+    if memory_before is not None:
+        megabytes = _megabytes("VmHWM") - memory_before
+    return Timing(statistics.median(times[-repeats:]), megabytes, value)
 
 
-# A child's peak counts its parent's memory at the fork, so a small process stands in between.
-_WATCHER = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
+def _reset_peak_memory() -> float | None:
+    """Gives the megabytes now held, or None where the system cannot tell."""
+    try:
+        Path("/proc/self/clear_refs").write_text("5")  # the kernel's code for resetting the peak
+        return _megabytes("VmRSS")
+    except OSError:
+        return None
 
 
-def measure_command(command: list[str | os.PathLike], repeats: int = 5, warm: bool = True) -> Timing:
-    """Of a whole process, with its whole memory."""
-    runs = [subprocess.check_output([sys.executable, "-c", _WATCHER, *command]).split() for _ in range(repeats + warm)]
-    seconds, peaks = ([float(run[k]) for run in runs[warm:]] for k in (0, 1))
-    return Timing(statistics.median(seconds), max(peaks) / (2**20 if sys.platform == "darwin" else 2**10), None)
+def _megabytes(field: str) -> float:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    line = next(line for line in lines if line.startswith(field))
+    return int(line.split()[1]) / 1024
+
+
+def measure_command(command: Sequence[Any], repeats: int = 5, warm: bool = True) -> Timing:
+    """Of a whole process, with its whole memory. The command's words are strings or paths."""
+    times = []
+    peaks = []
+    for _ in range(repeats + warm):
+        report = subprocess.check_output([sys.executable, "-c", WATCHER, *command])
+        seconds, peak = report.split()
+        times.append(float(seconds))
+        peaks.append(float(peak) / PEAK_UNITS_PER_MEGABYTE)
+    return Timing(statistics.median(times[-repeats:]), max(peaks[-repeats:]), None)
