@@ -3,7 +3,7 @@
 from pnp.jobs.options import Kind, Option, Task
 
 # Those of `pnp.solvers`, which cannot be imported without torch. A test holds the two together.
-SOLVERS = ("admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "salsa", "twist")
+SOLVERS = ("admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "red", "salsa", "twist")
 
 
 def method_options(task: Task) -> tuple[Option, ...]:

@@ -7,9 +7,10 @@ from pnp.solvers.hqs import hqs
 from pnp.solvers.lalm import lalm
 from pnp.solvers.nesta import nesta
 from pnp.solvers.pdhg import ncs, pdhg
+from pnp.solvers.red import red
 from pnp.solvers.registry import SOLVERS as SOLVERS
 from pnp.solvers.result import Result
 from pnp.solvers.salsa import salsa
 from pnp.solvers.twist import twist
 
-__all__ = ["Result", "admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "salsa", "twist"]
+__all__ = ["Result", "admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "red", "salsa", "twist"]

@@ -1,14 +1,15 @@
-"""Plug-and-play ADMM (Venkatakrishnan, Bouman and Wohlberg 2013)."""
+"""Plug-and-play ADMM."""
 
 from collections.abc import Sequence
 from typing import Any, Unpack
 
 from torch import Tensor
 
-from pnp.solvers.loop import Result
+from pnp.solvers.block import Block, add_pulls
 from pnp.solvers.problem import Options, Priors, Problem, Weights
 from pnp.solvers.registry import solver
-from pnp.solvers.splitting import CG_STEPS, Splitting, State, pulled
+from pnp.solvers.result import Result
+from pnp.solvers.splitting import CG_STEPS, Splitting, State
 
 
 @solver(takes_sigmas=True, takes_cg_steps=True)
@@ -24,20 +25,63 @@ def admm(
     cg_steps: int = CG_STEPS,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise ½‖Ax − y‖² + weight·h(Tx), with z = Tx.
+    """Minimise ½‖Ax − y‖² + weight·h(Tx) by ADMM, with a copy z of Tx for each prior.
+
+    Each iteration is::
 
         x = (AᴴA + ρTᴴT)⁻¹ (Aᴴy + ρTᴴ(z − u))
-        z = shrink(Tx + u, weight/ρ)              a denoiser runs at σ = √(weight/ρ)
-        u = u + Tx − z
+        v = αTx + (1 − α)z + u
+        z = shrink(v, weight/ρ)               a denoiser runs at σ = √(weight/ρ)
+        u = v − z
 
-    ρ adapts, unless it is given or `sigmas` gives each iteration's σ. `relaxation` α puts αTx + (1 − α)z for Tx.
+    Parameters
+    ----------
+    $problem
+    $weight
+    $rho
+    $relaxation
+    $sigmas
+    $cg_steps
+    $options
+
+    Returns
+    -------
+    $returns
+
+    References
+    ----------
+    S. Venkatakrishnan, C. Bouman and B. Wohlberg, "Plug-and-play priors for model based
+    reconstruction", IEEE GlobalSIP, 2013.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Blur
+    >>> from pnp.priors import TV
+    >>> scene = torch.eye(2).kron(torch.ones(4, 4))
+    >>> A = Blur(torch.ones(3, 3) / 9, scene.shape)
+    >>> image = admm(A, A(scene), TV(), weight=1e-4, max_iter=100).image
+    >>> torch.allclose(image, scene, atol=0.05)
+    True
     """
-    problem = Problem(A, y, prior, weight, options)
-    split = Splitting(problem, problem.priors, rho, relaxation, sigmas)
-    solve = split.solver(lambda penalties: problem.A.prepare_solve(penalties, problem.x0, cg_steps))
+    problem = Problem(A, y, prior, weight, options, sigmas=sigmas)
+    split = Splitting(problem, problem.priors, rho, relaxation)
+    solve = split.prepared(lambda penalties: problem.A.prepare_solve(penalties, problem.x0, cg_steps))
+    alpha = split.relaxation
+
+    def update_x(state: State) -> Tensor:
+        return solve(add_pulls(problem.back, state.blocks), state)
+
+    def update_z_and_u(x: Tensor, block: Block) -> Block:
+        v = block.relaxed(x, alpha) + block.u
+        z = block.term.prox(v, 1 / block.rho)
+        u = v - z
+        return block.updated(z, u)
 
     def step(state: State) -> State:
-        x = solve(pulled(problem.back, state.blocks), state)
-        return split.advance(x, state)
+        x = update_x(state)
+        # TV has a loop that makes the same two updates in fewer passes over memory.
+        blocks = [block.fused_update(x, alpha) or update_z_and_u(x, block) for block in state.blocks]
+        return State(x, blocks)
 
     return split.run(step)

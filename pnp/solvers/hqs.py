@@ -1,4 +1,4 @@
-"""Half-quadratic splitting, the iteration of DPIR (Zhang et al. 2021)."""
+"""Half-quadratic splitting, the iteration of DPIR."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
@@ -6,13 +6,17 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 from torch import Tensor
 
-from pnp._tensors import Scalar, per_item
-from pnp.errors import InputError
-from pnp.solvers.loop import Result, change
-from pnp.solvers.penalty import first_penalties
+from pnp._tensors import per_item
+from pnp.priors.dual import with_momentum
+from pnp.solvers.penalty import prior_penalties
 from pnp.solvers.problem import Options, Priors, Problem, Weights
 from pnp.solvers.registry import solver
+from pnp.solvers.result import Result
 from pnp.solvers.splitting import CG_STEPS
+
+_FIRST_GROWTH = 0.1  # times ADMM's penalty: the first steps are long, and cover the distance
+# The last is (max_iter)²/200 + 1 times ADMM's, since with momentum a run needs about √ρ steps.
+_SQUARED_STEPS_PER_GROWTH = 200
 
 
 class State(NamedTuple):
@@ -21,6 +25,7 @@ class State(NamedTuple):
     done: int
 
 
+# Without a multiplier to carry the residual, a denoiser acts about twice as hard as in ADMM.
 @solver(takes_sigmas=True, takes_cg_steps=True, denoiser_strength=2)
 def hqs(
     A: Any,
@@ -34,40 +39,73 @@ def hqs(
 ) -> Result:
     """Minimise ½‖Ax − y‖² + weight·h(z) + ρ/2·‖Tx − z‖² in z and x by turns, while ρ grows.
 
-        z = shrink(Tx, weight/ρ)                  a denoiser runs at σ = √(weight/ρ)
+    Each iteration is::
+
+        z = shrink(Tx, weight/ρ)              a denoiser runs at σ = √(weight/ρ)
         x = (AᴴA + ρTᴴT)⁻¹ (Aᴴy + ρTᴴz)
 
-    Without a multiplier the optimum is reached only as ρ → ∞, so the growth is spread over `max_iter`, unless
-    `sigmas` gives each iteration's σ. The step is a gradient step on a smoothed h; convex priors add momentum to it.
+    Without a multiplier the optimum is reached only as ρ → ∞, so the growth is spread over all of
+    `max_iter`, unless `sigmas` sets it. The step is a gradient step on a smoothed h, and with
+    convex priors it is given momentum.
+
+    Parameters
+    ----------
+    $problem
+    $weight
+    $sigmas
+    $cg_steps
+    $options
+
+    Returns
+    -------
+    $returns
+
+    References
+    ----------
+    K. Zhang, Y. Li, W. Zuo, L. Zhang, L. Van Gool and R. Timofte, "Plug-and-play image restoration
+    with deep denoiser prior", IEEE TPAMI, 2021.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Blur
+    >>> from pnp.priors import TV
+    >>> scene = torch.eye(2).kron(torch.ones(4, 4))
+    >>> A = Blur(torch.ones(3, 3) / 9, scene.shape)
+    >>> image = hqs(A, A(scene), TV(), weight=1e-4, max_iter=100).image
+    >>> torch.allclose(image, scene, atol=0.05)
+    True
     """
-    problem = Problem(A, y, prior, weight, options)
-    terms, x0 = problem.priors, problem.x0
-    sigmas = None if sigmas is None else [float(sigma) for sigma in sigmas]
-    if sigmas and not min(sigmas) > 0:
-        raise InputError("The sigmas must be above 0.")
-    if sigmas and options.get("max_iter") is None:
-        problem.max_iter = len(sigmas)
-    first: list[Scalar | None] = [(terms[0].weight + 1e-20) / sigmas[0] ** 2 if sigmas else None] * len(terms)
-    rhos = first_penalties(problem, terms, [term.transform(x0) for term in terms], first)
-    length = max(problem.max_iter, 1)
-    growth = (sigmas[0] / np.array(sigmas)) ** 2 if sigmas else np.geomspace(0.1, length**2 / 200 + 1, length)
+    problem = Problem(A, y, prior, weight, options, sigmas=sigmas)
+    first_rhos = prior_penalties(problem)
+    growths = _growths(problem)
 
     def step(state: State) -> State:
-        now = [rho * float(growth[min(state.done, len(growth) - 1)]) for rho in rhos]
-        ahead = state.previous.lerp(state.x, 1 + problem.convex * state.done / (state.done + 3))
+        growth = growths[min(state.done, len(growths) - 1)]
+        start = state.x
+        if problem.convex:
+            start = with_momentum(state.previous, state.x, state.done)
+
         rhs = problem.back
-        for rho, term in zip(now, terms, strict=True):
-            rhs = rhs + per_item(rho, rhs) * term.transform.adjoint(term.prox(term.transform(ahead), 1 / rho))
-        solve = problem.A.prepare_solve(
-            [(rho, term.transform) for rho, term in zip(now, terms, strict=True)], x0, cg_steps
-        )
-        return State(solve(rhs, ahead), state.x, state.done + 1)
+        penalties = []
+        for term, first_rho in zip(problem.priors, first_rhos, strict=True):
+            rho = growth * first_rho
+            z = term.prox(term.transform(start), 1 / rho)
+            rhs = rhs + per_item(rho, rhs) * term.transform.adjoint(z)
+            penalties.append((rho, term.transform))
+        solve = problem.A.prepare_solve(penalties, problem.x0, cg_steps)
+        x = solve(rhs, start)
+        return State(x, state.x, state.done + 1)
 
-    def test(before: State, after: State, batch: int) -> Tensor:
-        # Standing still means nothing while ρ is yet to grow.
-        return change(before, after, batch).clamp_min(options.get("tol", 1e-5) * (after.done < len(growth)))
-
-    result, _ = problem.run(step, State(x0, x0, 0), residual=test)
-    if result.stop_reason == "max_iter" and result.iterations == len(sigmas or ()):
-        result.stop_reason = "schedule"
+    # Standing still means nothing while ρ is yet to grow.
+    result, _ = problem.run(step, State(problem.x0, problem.x0, 0), min_iter=len(growths))
     return result
+
+
+def _growths(problem: Problem) -> list[float]:
+    """The factor on the first penalties at each iteration."""
+    if problem.sigmas:
+        return [(problem.sigmas[0] / sigma) ** 2 for sigma in problem.sigmas]
+    steps = max(problem.max_iter, 1)
+    last = steps**2 / _SQUARED_STEPS_PER_GROWTH + 1
+    return np.geomspace(_FIRST_GROWTH, last, steps).tolist()

@@ -1,6 +1,6 @@
 """The linearised augmented Lagrangian method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 from torch import Tensor
@@ -8,11 +8,12 @@ from torch import Tensor
 from pnp._tensors import per_item
 from pnp.operators.base import Penalties
 from pnp.operators.inverse import Inverse, filtered, reciprocal
-from pnp.solvers.loop import Result
+from pnp.solvers.block import Block, add_pulls
 from pnp.solvers.majorizer import circulant_majorizer
 from pnp.solvers.problem import Options, Priors, Problem, Weights
 from pnp.solvers.registry import solver
-from pnp.solvers.splitting import Splitting, State, pulled
+from pnp.solvers.result import Result
+from pnp.solvers.splitting import Splitting, State
 
 
 @solver(takes_sigmas=True, steps_per_exact_solve=2)
@@ -29,30 +30,85 @@ def lalm(
 ) -> Result:
     """Minimise ½‖Ax − y‖² + weight·h(Tx), with one product by A and one by Aᴴ an iteration.
 
+    It is `admm` with a descent step for its solve. D ⪰ AᴴA + ρTᴴT is diagonal for a mask, and
+    otherwise circulant. Each iteration is::
+
         x = x − D⁻¹ (Aᴴ(Ax − y) + ρTᴴ(Tx − z + u))
+        v = αTx + (1 − α)z + u
+        z = shrink(v, weight/ρ)               a denoiser runs at σ = √(weight/ρ)
+        u = v − z
 
-    and z and u as in `admm`. D ⪰ AᴴA + ρTᴴT is diagonal for a mask, and otherwise circulant.
+    Parameters
+    ----------
+    $problem
+    $weight
+    $rho
+    $relaxation
+    $sigmas
+    $options
+
+    Returns
+    -------
+    $returns
+
+    References
+    ----------
+    X. Zhang, M. Burger and S. Osher, "A unified primal-dual algorithm framework based on Bregman
+    iteration", Journal of Scientific Computing, 2011.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Blur
+    >>> from pnp.priors import TV
+    >>> scene = torch.eye(2).kron(torch.ones(4, 4))
+    >>> A = Blur(torch.ones(3, 3) / 9, scene.shape)
+    >>> image = lalm(A, A(scene), TV(), weight=1e-4, max_iter=100).image
+    >>> torch.allclose(image, scene, atol=0.05)
+    True
     """
-    problem = Problem(A, y, prior, weight, options)
-    split = Splitting(problem, problem.priors, rho, relaxation, sigmas)
-    like, ndim = problem.x0, len(problem.A.shape)
-    diagonal = problem.A.normal_diagonal(like)
-    C = circulant_majorizer(problem.A, like, problem.batch) if diagonal is None else diagonal
+    problem = Problem(A, y, prior, weight, options, sigmas=sigmas)
+    split = Splitting(problem, problem.priors, rho, relaxation)
+    inverse_majorizer = split.prepared(_inverse_majorizer(problem))
+    alpha = split.relaxation
 
-    def build(penalties: Penalties) -> Inverse:
-        bounds = [(rho, circulant_majorizer(T, like, problem.batch)) for rho, T in penalties]
-        gain = reciprocal([(1.0, C), *((rho, D if diagonal is None else D.amax()) for rho, D in bounds)], like)
+    def update_x(state: State) -> Tensor:
+        x = state.x
+        descent = add_pulls(-problem.gradient(x), state.blocks)
+        for block in state.blocks:
+            descent = descent - per_item(block.rho, x) * block.term.transform.normal(x)
+        return x + inverse_majorizer(descent, state)
 
-        def descend(rhs: Tensor, x: Tensor) -> Tensor:
-            direction = rhs - sum(per_item(rho, x) * T.normal(x) for rho, T in penalties)
-            return x + (filtered(direction, gain, ndim) if diagonal is None else direction * gain)
-
-        return descend
-
-    solve = split.solver(build)
+    def update_z_and_u(x: Tensor, block: Block) -> Block:
+        v = block.relaxed(x, alpha) + block.u
+        z = block.term.prox(v, 1 / block.rho)
+        u = v - z
+        return block.updated(z, u)
 
     def step(state: State) -> State:
-        x = solve(pulled(-problem.gradient(state.x), state.blocks), state)
-        return split.advance(x, state)
+        x = update_x(state)
+        # TV has a loop that makes the same two updates in fewer passes over memory.
+        blocks = [block.fused_update(x, alpha) or update_z_and_u(x, block) for block in state.blocks]
+        return State(x, blocks)
 
     return split.run(step)
+
+
+def _inverse_majorizer(problem: Problem) -> Callable[[Penalties], Inverse]:
+    """A function that prepares D⁻¹ for given penalties."""
+    like = problem.x0
+    diagonal = problem.A.normal_diagonal(like)
+    prior_bounds = [circulant_majorizer(term.transform, like, problem.batch) for term in problem.priors]
+    if diagonal is None:
+        bounds = [circulant_majorizer(problem.A, like, problem.batch), *prior_bounds]
+    else:
+        bounds = [diagonal, *(bound.amax() for bound in prior_bounds)]
+
+    def prepare(penalties: Penalties) -> Inverse:
+        rhos = [1.0, *(rho for rho, _ in penalties)]
+        gain = reciprocal(list(zip(rhos, bounds, strict=True)), like)
+        if diagonal is None:
+            return lambda descent, guess: filtered(descent, gain, len(problem.A.shape))
+        return lambda descent, guess: descent * gain
+
+    return prepare

@@ -1,4 +1,4 @@
-"""The primal–dual hybrid gradient method (Chambolle and Pock 2011), and near-circulant splitting (Ryu et al. 2020)."""
+"""The primal–dual hybrid gradient method, and near-circulant splitting, which differ only in M."""
 
 from collections.abc import Callable
 from typing import Any, Unpack
@@ -10,12 +10,12 @@ from pnp.fidelity import Fidelity
 from pnp.operators import Operator
 from pnp.operators.base import Penalties
 from pnp.operators.inverse import Inverse, filtered, reciprocal
-from pnp.solvers.loop import Result
+from pnp.solvers.block import Block
 from pnp.solvers.majorizer import circulant_majorizer, scalar_majorizer
 from pnp.solvers.problem import Options, Priors, Problem, Weights
 from pnp.solvers.registry import solver
+from pnp.solvers.result import Result
 from pnp.solvers.splitting import Splitting, State
-from pnp.solvers.terms import Block
 
 
 @solver(takes_fidelity=True, steps_per_exact_solve=5)
@@ -29,12 +29,43 @@ def pdhg(
     rho: Weights | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Minimise f(Ax) + weight·h(Tx) = Σ gⱼ(Hⱼx), with dual steps ρⱼ and M = Σ ρⱼ‖Hⱼ‖²·I.
+    """Minimise f(Ax) + weight·h(Tx) = Σ gⱼ(Hⱼx), by products with A and T alone.
 
-        x⁺ = x − M⁻¹ Σ Hⱼᴴpⱼ
-        pⱼ = prox of ρⱼ·gⱼ* at pⱼ + ρⱼHⱼ(2x⁺ − x)
+    The dual steps are ρⱼ, the dual variables are ρⱼuⱼ, and M = Σ ρⱼ‖Hⱼ‖²·I. By Moreau's identity,
+    the dual update then has the form of ADMM's. Each iteration is::
 
-    By Moreau's identity the second line is the z and u update of ADMM, with pⱼ = ρⱼuⱼ.
+        x⁺ = x − M⁻¹ Σ ρⱼHⱼᴴuⱼ
+        vⱼ = Hⱼ(2x⁺ − x) + uⱼ
+        zⱼ = prox of gⱼ/ρⱼ at vⱼ
+        uⱼ = vⱼ − zⱼ
+
+    Parameters
+    ----------
+    $problem
+    $weight
+    $fidelity
+    $rho
+    $options
+
+    Returns
+    -------
+    $returns
+
+    References
+    ----------
+    A. Chambolle and T. Pock, "A first-order primal-dual algorithm for convex problems with
+    applications to imaging", Journal of Mathematical Imaging and Vision, 2011.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Blur
+    >>> from pnp.priors import TV
+    >>> scene = torch.eye(2).kron(torch.ones(4, 4))
+    >>> A = Blur(torch.ones(3, 3) / 9, scene.shape)
+    >>> image = pdhg(A, A(scene), TV(), weight=1e-4).image
+    >>> torch.allclose(image, scene, atol=0.05)
+    True
     """
     problem = Problem(A, y, prior, weight, options, fidelity)
     return _primal_dual(problem, rho, lambda H: scalar_majorizer(H, problem.x0))
@@ -51,26 +82,71 @@ def ncs(
     rho: Weights | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """`pdhg` with a circulant M ⪰ Σ ρⱼHⱼᴴHⱼ, which takes long steps at the frequencies that A passes weakly."""
+    """Minimise f(Ax) + weight·h(Tx) by near-circulant splitting.
+
+    It is `pdhg` with a circulant M ⪰ Σ ρⱼHⱼᴴHⱼ, which takes long steps at the frequencies that A
+    passes weakly. That suits CT, where AᴴA is nearly a convolution.
+
+    Parameters
+    ----------
+    $problem
+    $weight
+    $fidelity
+    $rho
+    $options
+
+    Returns
+    -------
+    $returns
+
+    References
+    ----------
+    E. Ryu, S. Ko and J.-H. Won, "Splitting with near-circulant linear systems: applications to
+    total variation CT and PET", SIAM Journal on Scientific Computing, 2020.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from pnp.operators import Blur
+    >>> from pnp.priors import TV
+    >>> scene = torch.eye(2).kron(torch.ones(4, 4))
+    >>> A = Blur(torch.ones(3, 3) / 9, scene.shape)
+    >>> image = ncs(A, A(scene), TV(), weight=1e-4).image
+    >>> torch.allclose(image, scene, atol=0.05)
+    True
+    """
     problem = Problem(A, y, prior, weight, options, fidelity)
     return _primal_dual(problem, rho, lambda H: circulant_majorizer(H, problem.x0, problem.batch))
 
 
 def _primal_dual(problem: Problem, rho: Weights | None, majorizer: Callable[[Operator], Tensor]) -> Result:
+    """The iteration in the docstring of `pdhg`, with M = Σ ρⱼ·majorizer(Hⱼ)."""
     terms = [problem.data_term(factored=False), *problem.priors]
     split = Splitting(problem, terms, rho, relaxation=1.0)
     bounds = [majorizer(term.transform) for term in terms]
 
-    def build(penalties: Penalties) -> Inverse:
-        response = reciprocal([(rho, bound) for (rho, _), bound in zip(penalties, bounds, strict=True)], problem.x0)
-        return lambda direction, x: x - filtered(direction, response, len(problem.A.shape))
+    def prepare(penalties: Penalties) -> Inverse:
+        rhos = [rho for rho, _ in penalties]
+        gain = reciprocal(list(zip(rhos, bounds, strict=True)), problem.x0)
+        return lambda gradient, guess: filtered(gradient, gain, len(problem.A.shape))
 
-    descend = split.solver(build)
+    inverse_majorizer = split.prepared(prepare)
+
+    def update_x(state: State) -> Tensor:
+        x = state.x
+        parts = [per_item(block.rho, x) * block.term.transform.adjoint(block.u) for block in state.blocks]
+        gradient = sum(parts[1:], parts[0])
+        return x - inverse_majorizer(gradient, state)
+
+    def update_z_and_u(ahead: Tensor, block: Block) -> Block:
+        v = block.term.transform(ahead) + block.u
+        z = block.term.prox(v, 1 / block.rho)
+        u = v - z
+        return block._replace(z=z, u=u)  # `updated` would spend a product on a pull that is not used
 
     def step(state: State) -> State:
-        pairs = list(zip(terms, state.blocks, strict=True))
-        x = descend(sum(per_item(b.rho, state.x) * t.transform.adjoint(b.u) for t, b in pairs), state)  # type: ignore[arg-type]
+        x = update_x(state)
         ahead = 2 * x - state.x
-        return State(x, [Block(*t.split(t.transform(ahead), b), b.pull, b.rho) for t, b in pairs])
+        return State(x, [update_z_and_u(ahead, block) for block in state.blocks])
 
     return split.run(step)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from pnp.solvers import docstrings
 from pnp.solvers.result import Result
 
 Function = TypeVar("Function", bound=Callable[..., Result])
@@ -53,9 +54,13 @@ SOLVERS: dict[str, Solver] = {}
 
 
 def solver(**abilities: Any) -> Callable[[Function], Function]:
-    """A decorator that enters a function in `SOLVERS`. Its keywords are the fields of `Solver`."""
+    """A decorator that enters a function in `SOLVERS`, and fills in its docstring's shared parts.
+
+    Its keywords are the fields of `Solver`.
+    """
 
     def declare(function: Function) -> Function:
+        function.__doc__ = docstrings.filled(function.__doc__ or "")
         SOLVERS[function.__name__] = Solver(function.__name__, function, **abilities)
         return function
 

@@ -1,8 +1,10 @@
-"""What the splitting methods share: their state, stopping test and automatic penalties.
+"""What the splitting methods share: their state, their stopping test, and the care of their penalties.
 
-With one copy zⱼ = Hⱼx for each term, all the z form a single block, so the two-block theory of ADMM applies.
+With one copy zⱼ = Hⱼx for each term, all the z are updated at once and independently, so the
+two-block theory of ADMM applies.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,16 +12,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from pnp._tensors import Scalar, norm, per_item, ratio
+from pnp._tensors import Scalar, norm, ratio
 from pnp.errors import InputError
 from pnp.operators.base import Penalties
 from pnp.operators.inverse import Inverse
-from pnp.solvers.loop import Result, change
-from pnp.solvers.penalty import CORRECT_AFTER, corrected, first_penalties
+from pnp.solvers.block import Block
+from pnp.solvers.loop import change
+from pnp.solvers.penalty import CORRECT_AFTER, corrected_penalty, first_penalties, penalty_for_sigma
 from pnp.solvers.problem import Problem
-from pnp.solvers.terms import Block, PriorTerm, Term
+from pnp.solvers.result import Result
+from pnp.solvers.terms import PriorTerm, Term
 
-CG_STEPS = 4  # of a warm-started solve that has no closed form
+CG_STEPS = 4  # a warm-started solve need only keep up with the iteration around it
+_CONVEX_RELAXATION = 1.8  # nearly twice as fast as 1, and still inside the limit of 2
 
 
 class State(NamedTuple):
@@ -27,28 +32,22 @@ class State(NamedTuple):
     blocks: Sequence[Block]
 
 
-def pulled(rhs: Tensor | None, blocks: Sequence[Block]) -> Tensor:
-    """rhs + Σ ρⱼ·Hⱼᴴ(zⱼ − uⱼ)."""
-    for block in blocks:
-        rho = per_item(block.rho, block.pull)
-        if rhs is None:
-            rhs = rho * block.pull
-        else:
-            rhs = rhs.addcmul(block.pull, rho) if isinstance(rho, Tensor) else rhs.add(block.pull, alpha=rho)
-    assert rhs is not None
-    return rhs
+Test = Callable[[State, State, int], Tensor]  # (before, after, batch) -> each item's error
 
 
 def residual(before: State, after: State, batch: int) -> Tensor:
-    """The larger of the change in x and of the gap Hx − z, which is the change in u."""
+    """The larger of the relative change in x and the relative gap Hx − z, which is the change in u."""
     pairs = zip(before.blocks, after.blocks, strict=True)
-    gap = torch.stack([norm(new.u - old.u, batch) ** 2 for old, new in pairs]).sum(0)
-    size = sum((norm(block.z, batch) ** 2 for block in after.blocks), norm(after.x, batch) ** 2)
+    gaps = [norm(new.u - old.u, batch) ** 2 for old, new in pairs]
+    gap = torch.stack(gaps).sum(0)
+    size = norm(after.x, batch) ** 2
+    for block in after.blocks:
+        size = size + norm(block.z, batch) ** 2
     return torch.maximum(change(before, after, batch), ratio(gap, size + gap).sqrt())
 
 
 class Splitting:
-    """The terms of a problem with their penalties: automatic, fixed at `rho`, or following a schedule of `sigmas`."""
+    """A problem's terms with their penalties: automatic, fixed at `rho`, or set by its schedule."""
 
     def __init__(
         self,
@@ -56,66 +55,74 @@ class Splitting:
         terms: Sequence[Term],
         rho: Scalar | Sequence[Scalar | None] | None,
         relaxation: float | None = None,
-        sigmas: Sequence[float] | None = None,
     ) -> None:
-        sigmas = None if sigmas is None else [float(sigma) for sigma in sigmas]
-        self.problem, self.terms, self.sigmas, self._unfinished = problem, terms, sigmas, False
-        self.relaxation = (1.8 if problem.convex else 1.0) if relaxation is None else relaxation
-        self.given = list(rho) if isinstance(rho, Sequence) else [rho] * len(terms)
-        numbers = [value for value in (*self.given, *(sigmas or ())) if isinstance(value, int | float)]
-        if len(self.given) != len(terms) or not all(0 < value < float("inf") for value in numbers):
-            raise InputError(f"Penalties and sigmas must be above 0, with one penalty or {len(terms)}.")
-        if not 0 < self.relaxation < 2:
-            raise InputError(f"The relaxation must lie between 0 and 2, not {relaxation}.")
-        if sigmas and problem.options.get("max_iter") is None:
-            problem.max_iter = len(sigmas)
+        self.problem = problem
+        self.terms = terms
+        self.given = _checked_penalties(rho, len(terms))
+        self.relaxation = _checked_relaxation(relaxation, problem.convex)
 
-    def solver(self, build: Callable[[Penalties], Inverse]) -> Callable[[Tensor, State], Tensor]:
-        """(rhs, state) -> x. `build` prepares the solve for pairs (ρⱼ, Hⱼ), and runs only when a ρ has changed."""
-        cached = lru_cache(1)(lambda *rhos: build([(r, t.transform) for r, t in zip(rhos, self.terms, strict=True)]))
-        return lambda rhs, state: cached(*(block.rho for block in state.blocks))(rhs, state.x)
+    def prepared(self, prepare: Callable[[Penalties], Inverse]) -> Callable[[Tensor, State], Tensor]:
+        """(rhs, state) -> x, by the solve that `prepare` makes for the pairs (ρⱼ, Hⱼ)."""
+        transforms = [term.transform for term in self.terms]
 
-    def advance(self, x: Tensor, state: State) -> State:
-        """zⱼ = proxⱼ(Hⱼx + uⱼ) and uⱼ += Hⱼx − zⱼ, with Hⱼx over-relaxed."""
-        return State(
-            x, [t.advance(x, block, self.relaxation) for t, block in zip(self.terms, state.blocks, strict=True)]
-        )
+        @lru_cache(1)  # so it is made again only when a penalty has changed
+        def inverse_for(*rhos: Scalar) -> Inverse:
+            return prepare(list(zip(rhos, transforms, strict=True)))
 
-    def run(self, step: Callable[[State], State], test: Callable[[State, State, int], Tensor] = residual) -> Result:
-        x = self.problem.x0
-        copies = [term.transform(x) for term in self.terms]
-        rhos = first_penalties(self.problem, self.terms, copies, self._fixed(0))
-        state = State(x, [term.start(z, rho) for term, z, rho in zip(self.terms, copies, rhos, strict=True)])
+        def solve(rhs: Tensor, state: State) -> Tensor:
+            inverse = inverse_for(*(block.rho for block in state.blocks))
+            return inverse(rhs, state.x)
 
-        def scheduled_test(before: State, after: State, batch: int) -> Tensor:
-            return test(before, after, batch).clamp_min(self.problem.options.get("tol", 1e-5) * self._unfinished)
+        return solve
 
-        result, state = self.problem.run(step, state, residual=scheduled_test, adapt=self._adapt)
-        if result.stop_reason == "max_iter" and result.iterations == len(self.sigmas or ()):
-            result.stop_reason = "schedule"
-        result.settings |= {"rho": [block.rho for block in state.blocks], "relaxation": self.relaxation}
+    def run(self, step: Callable[[State], State], test: Test = residual) -> Result:
+        """Iterate from z = Hx₀ and u = 0."""
+        result, state = self.problem.run(step, self._first_state(), residual=test, adapt=self._adapt)
+        result.settings["rho"] = [block.rho for block in state.blocks]
+        result.settings["relaxation"] = self.relaxation
         return result
 
-    def _fixed(self, done: int) -> list[Scalar | None]:
-        """The penalties that are not automatic. Under a schedule, the other priors keep pace with the first."""
-        if not self.sigmas:
-            return self.given
-        first, sigma = self.problem.priors[0], self.sigmas[min(done, len(self.sigmas) - 1)]
-        rho = (first.weight + 1e-20) / sigma**2
-        return [rho if isinstance(t, PriorTerm) else given for t, given in zip(self.terms, self.given, strict=True)]
+    def _first_state(self) -> State:
+        x = self.problem.x0
+        copies = [term.transform(x) for term in self.terms]
+        rhos = first_penalties(self.problem, self.terms, copies, self._fixed_penalties(0))
+        parts = zip(self.terms, copies, rhos, strict=True)
+        return State(x, [Block.of(term, z, torch.zeros_like(z), rho) for term, z, rho in parts])
+
+    def _fixed_penalties(self, done: int) -> list[Scalar | None]:
+        """Each term's penalty after `done` iterations, or None where it is automatic."""
+        rhos = list(self.given)
+        if self.problem.sigmas:
+            # The schedule is the first prior's, and the others keep pace with it.
+            scheduled = penalty_for_sigma(self.problem.priors[0].weight, self.problem.sigma_after(done))
+            for index, term in enumerate(self.terms):
+                if isinstance(term, PriorTerm):
+                    rhos[index] = scheduled
+        return rhos
 
     def _adapt(self, state: State, done: int) -> State:
-        self._unfinished = done + 1 < len(self.sigmas or ())
         blocks = []
-        for term, block, rho in zip(self.terms, state.blocks, self._fixed(done), strict=True):
-            rho = corrected(self.problem, term, block) if rho is None and done in CORRECT_AFTER else rho
-            blocks.append(with_penalty(term, block, rho))
+        for block, rho in zip(state.blocks, self._fixed_penalties(done), strict=True):
+            if rho is not None:
+                block = block.with_penalty(rho)
+            elif done in CORRECT_AFTER:
+                block = block.with_penalty(corrected_penalty(self.problem, block))
+            blocks.append(block)
         return State(state.x, blocks)
 
 
-def with_penalty(term: Term, block: Block, rho: Scalar | None) -> Block:
-    """The multiplier ρ·u stays as it is."""
-    if rho is None or rho is block.rho:
-        return block
-    u = block.u * per_item(block.rho / rho, block.u)
-    return Block(block.z, u, term.transform.adjoint(block.z - u), rho)
+def _checked_penalties(rho: Scalar | Sequence[Scalar | None] | None, count: int) -> list[Scalar | None]:
+    rhos = list(rho) if isinstance(rho, Sequence) else [rho] * count
+    numbers = [value for value in rhos if isinstance(value, int | float)]
+    if len(rhos) != count or not all(0 < value < math.inf for value in numbers):
+        raise InputError(f"Penalties must be above 0, with one penalty or {count}.")
+    return rhos
+
+
+def _checked_relaxation(relaxation: float | None, convex: bool) -> float:
+    if relaxation is None:
+        # The theory behind over-relaxation holds only for a true prox.
+        return _CONVEX_RELAXATION if convex else 1.0
+    if not 0 < relaxation < 2:
+        raise InputError(f"The relaxation must lie between 0 and 2, not {relaxation}.")
+    return relaxation

@@ -1,73 +1,68 @@
-"""One term g(Hx) of an objective, with its half of an ADMM iteration."""
+"""The terms g(Hx) whose sum is a solver's objective: priors, and the data term."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
-
-import torch
 from torch import Tensor
 
 from pnp._tensors import Scalar, total
 from pnp.fidelity import Fidelity
 from pnp.operators import Identity, Operator
-from pnp.priors.base import Prior
+from pnp.priors import Prior, SoftThreshold
+
+_LARGEST_SANE_INPUT = 1e15  # past this the run has blown up, and a NaN is not the denoiser's fault
 
 
-class Block(NamedTuple):
-    z: Tensor  # the copy of Hx
-    u: Tensor  # its multiplier, over rho
-    pull: Tensor  # Hᴴ(z − u)
-    rho: Scalar
-
-
-@dataclass(eq=False)
 class Term:
+    """g(Hx), where H is `transform`."""
+
     transform: Operator
-    prox: Callable[[Tensor, Scalar], Tensor]  # (v, step) -> argmin step·g(z) + ½‖z − v‖²
-    value: Callable[[Tensor], Tensor]  # z -> g(z)
 
-    def start(self, z: Tensor, rho: Scalar) -> Block:
-        return Block(z, torch.zeros_like(z), self.transform.adjoint(z), rho)
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        """The z that minimises step·g(z) + ½‖z − v‖²."""
+        raise NotImplementedError
 
-    def split(self, target: Tensor, block: Block) -> tuple[Tensor, Tensor]:
-        """z = prox(target + u), and u + target − z."""
-        v = target + block.u
-        z = self.prox(v, 1 / block.rho)
-        return z, v - z
-
-    def advance(self, x: Tensor, block: Block, relaxation: float) -> Block:
-        image = self.transform(x)
-        z, u = self.split(image if relaxation == 1 else block.z.lerp(image, relaxation), block)
-        return Block(z, u, self.transform.adjoint(z - u), block.rho)
+    def value(self, z: Tensor) -> Tensor:
+        """g(z), for each item of a batch."""
+        raise NotImplementedError
 
 
 class PriorTerm(Term):
     """weight·prior(x)."""
 
     def __init__(self, prior: Prior, weight: Scalar, shape: tuple[int, ...], batch: int) -> None:
-        super().__init__(prior.transform(shape), self._shrink, lambda z: weight * total(prior.costs(z), batch))
-        self.prior, self.weight = prior, weight
+        self.transform = prior.transform(shape)
+        self.prior = prior
+        self.weight = weight
+        self.batch = batch
+        self.is_norm = isinstance(prior, SoftThreshold)
         self.faults: Tensor | int = 0  # how often a sane input came back as NaN
 
-    def _shrink(self, v: Tensor, step: Scalar) -> Tensor:
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
         z = self.prior.shrink(v, self.weight * step)
-        if not self.prior.convex:  # noted on the device, and read only after a failure
-            self.faults = self.faults + (v.abs().amax() < 1e15) * z.sum().isfinite().logical_not()
+        if not self.prior.convex:  # counted on the device, and read only after a failure
+            sane_input = v.abs().amax() < _LARGEST_SANE_INPUT
+            broken_output = z.sum().isfinite().logical_not()
+            self.faults = self.faults + sane_input * broken_output
         return z
 
-    def advance(self, x: Tensor, block: Block, relaxation: float) -> Block:
-        fused = self.prior.fused_update(self.transform, x, block.z, block.u, self.weight / block.rho, relaxation)
-        return Block._make((*fused, block.rho)) if fused else super().advance(x, block, relaxation)
+    def value(self, z: Tensor) -> Tensor:
+        return self.weight * total(self.prior.costs(z), self.batch)
 
 
 class DataTerm(Term):
     """fidelity(S B x), split at Bx. The entries that the selection S drops are left free."""
 
     def __init__(self, fidelity: Fidelity, y: Tensor, selection: Operator, B: Operator, batch: int) -> None:
-        def prox(v: Tensor, step: Scalar) -> Tensor:
-            seen = selection(v)
-            moved = fidelity.prox(seen, y, step, batch)
-            return moved if isinstance(selection, Identity) else v + selection.adjoint(moved - seen)
+        self.transform = B
+        self.selection = selection
+        self.fidelity = fidelity
+        self.y = y
+        self.batch = batch
 
-        super().__init__(B, prox, lambda z: fidelity.value(selection(z), y, batch))
-        self.fidelity, self.y, self.selection = fidelity, y, selection
+    def prox(self, v: Tensor, step: Scalar) -> Tensor:
+        seen = self.selection(v)
+        moved = self.fidelity.prox(seen, self.y, step, self.batch)
+        if isinstance(self.selection, Identity):
+            return moved
+        return v + self.selection.adjoint(moved - seen)
+
+    def value(self, z: Tensor) -> Tensor:
+        return self.fidelity.value(self.selection(z), self.y, self.batch)

@@ -6,14 +6,14 @@ from pnp import solvers
 from pnp.errors import InputError, SolverError
 from pnp.operators import Blur
 from pnp.priors import TV, Wavelet, load_denoiser
+from pnp.solvers import SOLVERS
 from tests.support import MEASUREMENTS, blocks, build, kernel, psnr, random
 
-SOLVERS = [name for name in solvers.__all__ if name != "Result"]
 SHAPE = (12, 10)
 
 
 def run(name, A, y, prior, **options):
-    return getattr(solvers, name)(A, y, prior, 0.3 if name in ("csalsa", "nesta") else 0.01, **options)
+    return SOLVERS[name].run(A, y, prior, 0.3 if SOLVERS[name].takes_epsilon else 0.01, **options)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -34,16 +34,16 @@ def test_the_network_works_in_every_solver_with_every_operator(solver, operator)
     x = blocks(16, 16).to(torch.complex64 if dtype.is_complex else torch.float32)
     clean = A(x)
     noise = 0.05 * random(*clean.shape, dtype=clean.dtype) * (clean != 0)
-    level = float(noise.norm()) if solver in ("csalsa", "nesta") else 0.0025
+    level = float(noise.norm()) if SOLVERS[solver].takes_epsilon else 0.0025
     result = getattr(solvers, solver)(A, clean + noise, load_denoiser(), level, max_iter=15)
     assert result.image.dtype == x.dtype
     assert psnr(result.image, x) > psnr(A.first_guess(clean + noise), x)
 
 
-@pytest.mark.parametrize("solver", ["admm", "salsa", "lalm", "fista", "pdhg"])
+@pytest.mark.parametrize("solver", ["admm", "salsa", "lalm", "fista", "pdhg", "red"])
 def test_unrolled_solvers_are_differentiable(solver):
     A = Blur(kernel(3, 3), (5, 6))
-    fixed = {} if solver == "fista" else {"rho": 0.5}
+    fixed = {"fista": {}, "red": {"sigma": 0.3}}.get(solver, {"rho": 0.5})
 
     def restore(y, weight):
         return getattr(solvers, solver)(A, y, TV(), weight, max_iter=4, **fixed).image
@@ -52,11 +52,21 @@ def test_unrolled_solvers_are_differentiable(solver):
     assert torch.autograd.gradcheck(restore, inputs, fast_mode=True)
 
 
-def test_a_schedule_sets_the_denoisers_strength():
-    seen, A = [], Blur(kernel(3, 3), SHAPE)
-    for solver in (solvers.admm, solvers.hqs):
-        solver(A, blocks(*SHAPE), lambda x, sigma: seen.append(sigma) or x, 1e-3, sigmas=torch.tensor([0.2, 0.1, 0.05]))
-    assert seen == pytest.approx([0.2, 0.1, 0.05] * 2)
+@pytest.mark.parametrize("solver", [name for name, solver in SOLVERS.items() if solver.takes_sigmas])
+def test_a_schedule_sets_the_denoisers_strength_and_runs_to_its_end(solver):
+    seen, A, sigmas = [], Blur(kernel(3, 3), SHAPE), torch.linspace(0.2, 0.05, 12)
+    # At this tolerance, any run would stop at its first test.
+    run(solver, A, blocks(*SHAPE), lambda x, sigma: seen.append(sigma) or x, sigmas=sigmas, tol=1e3)
+    assert seen == pytest.approx(sigmas.tolist())
+    with pytest.raises(InputError, match="sigmas must be above 0"):
+        run(solver, A, blocks(*SHAPE), TV(), sigmas=[0.1, 0])
+
+
+@pytest.mark.parametrize("solver", [name for name, solver in SOLVERS.items() if solver.denoises_at_fixed_level])
+def test_a_fixed_level_is_the_root_of_the_weight_over_the_norm(solver):
+    seen, A = [], Blur(2 * kernel(3, 3), SHAPE)
+    run(solver, A, blocks(*SHAPE), lambda x, sigma: seen.append(sigma) or x, max_iter=3)
+    assert seen == pytest.approx([0.01**0.5 / 2] * 3, rel=1e-3)
 
 
 def test_history_callback_and_calls():
@@ -81,8 +91,8 @@ def test_failures_name_their_cause(solver):
         run(solver, A, y * torch.nan, TV())
 
 
-def test_divergence_is_caught():
-    with pytest.raises(SolverError, match="diverged"):
+def test_divergence_is_caught_before_it_overflows():
+    with pytest.raises(SolverError, match="diverged .* amplifies its input"):
         solvers.fista(Blur(kernel(3, 3), SHAPE), blocks(*SHAPE), lambda x, sigma: 5 * x, 0.01)
 
 

@@ -1,6 +1,7 @@
 """Why a run ended, and what each solver says that it can do."""
 
 import inspect
+import re
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from pnp import convex, solvers
 from pnp.operators import Blur
 from pnp.priors import TV
 from pnp.solvers import SOLVERS, Result
+from pnp.solvers.problem import Options
 from tests.support import blocks, kernel
 
 A = Blur(kernel(3, 3), (12, 10))
@@ -85,3 +87,11 @@ def test_a_solver_takes_the_keywords_that_it_declares(name):
     assert ("weight" in parameters) != solver.takes_epsilon
     for keyword in ("epsilon", "fidelity", "sigmas", "cg_steps"):
         assert (keyword in parameters) == getattr(solver, f"takes_{keyword}")
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_help_describes_every_keyword(name):
+    function = SOLVERS[name].run
+    own = set(inspect.signature(function).parameters) - {"options"}
+    described = re.findall(r"^(\w+) : ", function.__doc__, re.MULTILINE)
+    assert sorted(described) == sorted(own | Options.__optional_keys__)
