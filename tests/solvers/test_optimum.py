@@ -11,6 +11,7 @@ from pnp import solvers
 from pnp.fidelity import L1, Poisson
 from pnp.operators import Haar
 from pnp.priors import TV, Box, SoftThreshold, Wavelet
+from pnp.solvers import SOLVERS
 from tests.support import MEASUREMENTS, blocks, build, dense, flat, random
 
 SHAPE, WEIGHT = (6, 7), 0.03
@@ -24,7 +25,8 @@ PRIORS = {
     "synthesis": Wavelet(1, synthesis=True),
     "callable": lambda x, sigma: x - x.clamp(-(sigma**2), sigma**2),
 }
-PENALISED = [name for name in solvers.__all__ if name not in ("Result", "csalsa", "nesta")]
+# HQS and RED solve a smoothed problem, and have tests of their own.
+PENALISED = [name for name, solver in SOLVERS.items() if not solver.takes_epsilon and name not in ("hqs", "red")]
 FRAME = dense(Haar(SHAPE, 1), SHAPE)
 
 
@@ -53,53 +55,80 @@ def model(operator, prior):
     return A, y, x, predicted, penalty(prior, [x[k::count] for k in range(count)])
 
 
+def optimum(objective, constraints=()):
+    return cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
+
+
 def assert_optimal(objective, x, result, constraints=()):
-    best = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
+    """The run ended by its own stopping rule, at a point that is feasible and as good as CVXPY's."""
+    best = optimum(objective, constraints)
     x.value = flat(result.x)
+    assert result.stop_reason == "converged"
     assert objective.value == pytest.approx(best, rel=1e-4)
+    for constraint in constraints:
+        assert np.max(constraint.violation()) < 5e-5
 
 
 CASES = [(operator, "tv") for operator in MEASUREMENTS] + [("blur", prior) for prior in PRIORS if prior != "tv"]
 CASES += [("fourier", "analysis"), ("mask", "synthesis"), ("blur-open", "synthesis")]
+CONVEX_CASES = [case for case in CASES if "callable" not in case]
+
+
+def penalised(operator, prior):
+    A, y, x, predicted, cost = model(operator, prior)
+    return A, y, x, cp.sum_squares(predicted - flat(y)) / 2 + WEIGHT * cost
+
+
+def penalty_keywords(solver, prior):
+    """A callable counts as a denoiser, whose penalty does not adapt. The default is slow for this one."""
+    if prior != "callable" or solver in ("fista", "twist"):
+        return {}
+    return {"rho": 3.0 if solver == "csalsa" else 0.1}
 
 
 @pytest.mark.parametrize("solver", PENALISED)
 @pytest.mark.parametrize(("operator", "prior"), CASES)
-def test_penalised_solvers_reach_the_optimum(solver, operator, prior):
-    A, y, x, predicted, cost = model(operator, prior)
-    if (solver, prior) == ("hqs", "callable"):
-        pytest.skip("HQS uses momentum only with a prior that it knows to be convex")
-    objective = cp.sum_squares(predicted - flat(y)) / 2 + WEIGHT * cost
-    best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
+def test_penalised_solvers_stop_at_the_optimum_by_default(solver, operator, prior):
+    A, y, x, objective = penalised(operator, prior)
+    result = SOLVERS[solver].run(A, y, PRIORS[prior], WEIGHT, max_iter=30000, **penalty_keywords(solver, prior))
+    assert_optimal(objective, x, result)
 
-    def reached(progress):
-        if progress.iteration % 50 == 0:
-            x.value = flat(progress.x)
-            return objective.value < best * (1 + 1e-4)
-        return False
 
-    limit = 3000 if solver == "hqs" else 20000
-    x.value = flat(getattr(solvers, solver)(A, y, PRIORS[prior], WEIGHT, max_iter=limit, tol=0, callback=reached).x)
+@pytest.mark.parametrize(("operator", "prior"), CONVEX_CASES)
+def test_hqs_ends_at_the_optimum(operator, prior):
+    A, y, x, objective = penalised(operator, prior)
+    best, steps = optimum(objective), 500 if prior == "tv" else 1500
+    result = solvers.hqs(A, y, PRIORS[prior], WEIGHT, max_iter=steps)
+    x.value = flat(result.x)
+    assert result.iterations == steps
     assert objective.value == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.parametrize(("operator", "prior"), CONVEX_CASES[::3])
+def test_red_smooths_a_convex_prior_only_a_little_by_default(operator, prior):
+    A, y, x, objective = penalised(operator, prior)
+    best = optimum(objective)
+    result = solvers.red(A, y, PRIORS[prior], WEIGHT, max_iter=5000)
+    x.value = flat(result.x)
+    assert result.converged
+    assert objective.value == pytest.approx(best, rel=5e-3)
+
+
 @pytest.mark.parametrize(("operator", "prior"), CASES)
-def test_csalsa_reaches_the_constrained_optimum(operator, prior):
+def test_csalsa_stops_at_the_constrained_optimum_by_default(operator, prior):
     A, y, x, predicted, cost = model(operator, prior)
     epsilon = 0.06 * int((y != 0).sum()) ** 0.5
-    result = solvers.csalsa(A, y, PRIORS[prior], epsilon, max_iter=20000, tol=1e-6)
+    result = solvers.csalsa(A, y, PRIORS[prior], epsilon, max_iter=20000, **penalty_keywords("csalsa", prior))
     assert_optimal(cost, x, result, [cp.norm(predicted - flat(y)) <= epsilon])
-    assert torch.linalg.vector_norm(A(result.image) - y) <= epsilon * (1 + 1e-4)
 
 
 @pytest.mark.parametrize(("operator", "prior"), CASES)
-def test_nesta_reaches_the_constrained_optimum(operator, prior):
+def test_nesta_stops_at_the_constrained_optimum(operator, prior):
     A, y, x, predicted, cost = model(operator, prior)
     epsilon = 0.06 * int((y != 0).sum()) ** 0.5
     smoothing = {"mu": 1e-4} if prior == "callable" else {}  # a denoiser's μ is its strength, and stays large
     result = solvers.nesta(A, y, PRIORS[prior], epsilon, max_iter=5000, tol=1e-7, **smoothing)
     assert_optimal(cost, x, result, [cp.norm(predicted - flat(y)) <= epsilon])
-    assert torch.linalg.vector_norm(A(result.image) - y) <= epsilon * (1 + 1e-4)
 
 
 @pytest.mark.parametrize("solver", ["salsa", "pdhg", "ncs"])
