@@ -89,19 +89,22 @@ def sum_admm(
     maps = [linear_map(H, like=x0) for _, H in terms]
     balance = Balance(rho, blocks=len(terms))
     lead = _first_with_structure(maps)
+    others = [j for j in range(len(terms)) if j != lead]
 
     @lru_cache(maxsize=1)
     def inverse(*rhos: float) -> Inverse:
         """Of Σ ρⱼHⱼᴴHⱼ over the leading term's ρ. It is prepared again only when a ρ changes."""
-        others = [(rhos[j] / rhos[lead], H) for j, H in enumerate(maps) if j != lead]
-        return maps[lead].prepare_solve(others, x0, None)
+        penalties = [(rhos[j] / rhos[lead], maps[j]) for j in others]
+        return maps[lead].prepare_solve(penalties, x0, None)
 
     def step(state: State) -> State:
         rhos = balance.rhos
-        rhs = torch.zeros_like(state.x)
-        for j, H in enumerate(maps):
-            rhs = rhs.add(H.adjoint(state.z[j] - state.u[j]), alpha=rhos[j])
-        x = inverse(*rhos)(rhs / rhos[lead], state.x)
+        # Both sides of the x update are divided by the leading term's ρ.
+        pulls = [H.adjoint(z - u) for H, z, u in zip(maps, state.z, state.u, strict=True)]
+        rhs = pulls[lead]
+        for j in others:
+            rhs = rhs.add(pulls[j], alpha=rhos[j] / rhos[lead])
+        x = inverse(*rhos)(rhs, state.x)
 
         after = State(x, z=[], u=[])
         for j, H in enumerate(maps):
