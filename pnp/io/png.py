@@ -30,7 +30,7 @@ def decode(data: bytes) -> np.ndarray:
 
 def colour_chunks(data: bytes) -> tuple[bytes, ...]:
     """The bodies of the chunks that give the gamma and primaries."""
-    bodies = []
+    bodies: list[bytes] = []
     start = _SIGNATURE_BYTES
     while True:
         length = int.from_bytes(data[start : start + 4])
