@@ -22,6 +22,14 @@ TASKS = {
     "inpaint": (TRUTH * ~HOLES, lambda y, **options: pnp.inpaint(y, HOLES, **options), 14),
 }
 
+# These reach the cap on iterations with a good image. None is a task's own choice.
+TOO_SLOW = {
+    ("deblur", "tv", "admm"),
+    ("deblur", "wavelet", "lalm"),
+    ("deblur", "wavelet", "pdhg"),
+    ("inpaint", "wavelet", "salsa"),
+}
+
 
 @pytest.mark.parametrize("solver", [None, *SOLVERS])
 @pytest.mark.parametrize("prior", ["cnn", "tv", "wavelet"])
@@ -30,7 +38,7 @@ def test_every_prior_and_solver_restores_with_nothing_given(task, prior, solver)
     y, restore, gain = TASKS[task]
     result = restore(y, prior=prior, solver=solver)
     assert psnr(result.image, TRUTH) > psnr(y, TRUTH) + (gain if solver is None else gain / 2)
-    assert result.converged or solver
+    assert result.converged or (task, prior, solver) in TOO_SLOW
 
 
 @pytest.mark.parametrize("prior", ["cnn", "tv"])
