@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from pnp.tasks.denoise import denoise
     from pnp.tasks.inpaint import inpaint
     from pnp.tasks.mri import mri
+    from pnp.tasks.upscale import upscale
 
 __version__ = "0.1.0"
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "inpaint",
     "mri",
     "reconstruct",
+    "upscale",
 ]
 
 _PACKAGES = ("convex", "fidelity", "io", "operators", "priors", "solvers")

@@ -1,0 +1,1 @@
+"""Fits the rules' tuned numbers on training photographs and simulated scans: `python -m lab.fit FOLDER`."""

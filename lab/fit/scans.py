@@ -1,0 +1,70 @@
+"""Simulated CT and MRI scans, of objects made from ellipses and from training photographs."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+
+import pnp
+from lab.fit.photos import Photos, Problem, task_image
+from pnp.operators import Radon
+from pnp.operators.fourier import to_kspace
+
+_SIDE = 128
+_FINER = 2  # the data come from a grid this much finer, so that the model is not exact
+_ELLIPSES = 14
+
+
+def _object(photos: Photos, textured: bool) -> np.ndarray:
+    """A body in air on the finer grid: of a few materials, or with a photograph's detail as its tissue."""
+    side = _FINER * _SIDE
+    rows, columns = np.meshgrid(*[np.linspace(-1, 1, side)] * 2, indexing="ij")
+    body = np.hypot(rows / 0.88, columns / photos.rng.uniform(0.65, 0.88)) < 1
+    if textured:
+        return (body * (0.2 + 0.8 * photos.grey(side))).astype(np.float32)
+    image = np.full((side, side), 0.5)
+    for _ in range(_ELLIPSES):
+        angle = photos.rng.uniform(0, np.pi)
+        middle = photos.rng.uniform(-0.6, 0.6, 2)
+        radii = np.exp(photos.rng.uniform(-3.5, -1, 2))
+        along = (rows - middle[0]) * np.cos(angle) + (columns - middle[1]) * np.sin(angle)
+        across = (columns - middle[1]) * np.cos(angle) - (rows - middle[0]) * np.sin(angle)
+        image[np.hypot(along / radii[0], across / radii[1]) < 1] = photos.rng.uniform(0, 1)
+    return gaussian_filter(body * image, 0.8).astype(np.float32)  # a scanner's own blur
+
+
+def _binned(image: np.ndarray) -> np.ndarray:
+    return image.reshape(_SIDE, _FINER, _SIDE, _FINER).mean((1, 3))
+
+
+def sinograms(photos: Photos, prior: str) -> Iterator[Problem]:
+    for views, noise_share, textured in product((16, 48), (0.002, 0.012), (False, True)):
+        fine = _object(photos, textured)
+        angles = np.arange(views) * 180 / views
+        rays = Radon(fine.shape, angles, _FINER * _SIDE)(torch.from_numpy(fine)).numpy()
+        clean = rays.reshape(views, _SIDE, _FINER).mean(-1) / _FINER
+        y = photos.noisy(clean, noise_share * clean.max())
+        yield Problem(task_image(pnp.ct, y, angles, center=(_SIDE - 1) / 2, prior=prior), _binned(fine))
+
+
+def kspaces(photos: Photos, prior: str) -> Iterator[Problem]:
+    rows, columns = np.meshgrid(*[np.linspace(-1, 1, _SIDE)] * 2, indexing="ij")
+    for coils, sigma, textured in product((1, 6), (0.005, 0.025), (False, True)):
+        truth = _binned(_object(photos, textured))
+        phase = np.exp(1j * (photos.rng.normal() * rows + photos.rng.normal() * columns**2))
+        density = 1 / (1 + (rows**2 + columns**2) / (0.15 if coils == 1 else 0.05))
+        sampled = photos.rng.random(truth.shape) < density
+        sampled[np.maximum(abs(rows), abs(columns)) < 0.16] = True
+        clean = to_kspace(torch.from_numpy(_coil_maps(coils, rows, columns) * truth * phase)).numpy()
+        noise = photos.rng.normal(0, sigma, (*clean.shape, 2)) @ [1, 1j]
+        restore = task_image(pnp.mri, sampled * (clean + noise), prior=prior)
+        yield Problem(lambda restore=restore: abs(restore()), truth)  # type: ignore[misc]
+
+
+def _coil_maps(coils: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Coils on a ring around the object, with a root sum of squares of 1."""
+    places = 1.3 * np.exp(2j * np.pi * np.arange(coils) / coils)
+    maps = 1 / (rows + 1j * columns - places[:, None, None] * 1.2)
+    return maps / np.linalg.norm(maps, axis=0)

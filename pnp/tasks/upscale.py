@@ -1,0 +1,143 @@
+"""Upscaling: the image is taken as the reduction of a larger one, which is found."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+from torch import Tensor
+
+from pnp.automatic.arrays import with_image, working
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.noise import Noise
+from pnp.automatic.options import Choices, Options, with_shared_keywords
+from pnp.automatic.reconstruct import reconstruct
+from pnp.automatic.rules.base import Rule, Schedule
+from pnp.automatic.rules.blur import white_noise
+from pnp.automatic.tiles import TILE, samples, tiled
+from pnp.automatic.units import Units
+from pnp.errors import InputError
+from pnp.io.limits import check_size
+from pnp.operators import Downsample, Operator
+from pnp.operators.blur import fast_size
+from pnp.operators.mask import Window
+from pnp.solvers import Result
+from pnp.tasks.kernels import unit_kernel
+from pnp.tasks.layout import each_image
+
+
+@dataclass
+class Tuned:
+    # The finest detail of a sharp, small image measures as noise. This share of its slope is discounted.
+    detail_share: float = 0.1
+    tv_weight: float = 0.6  # times σ²/(σ + 0.01), as for holes
+    cnn_weight: float = 0.6  # times σ²
+    # The denoiser's levels, for each pixel of the factor: a larger one leaves more to be guessed.
+    first_sigma: float = 0.05
+    last_sigma: float = 0.01
+    last_sigma_per_noise: float = 0.5
+
+
+TUNED = Tuned()
+
+_FACTORS = (2, 3, 4)
+_LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data
+_FAINT_SLOPE = 0.01
+_STEPS = 24
+_AVERAGED = 0.5
+_PRIOR_REACH = 48  # pixels of the large image; a tile's margin has this, and the kernel's reach
+_SUSPECTS = "check the kernel's width and the factor"
+
+
+@with_shared_keywords
+def upscale(
+    image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE, **options: Unpack[Options]
+) -> Result:
+    """Enlarge an image, by undoing a reduction.
+
+    Parameters
+    ----------
+    image : array or tensor
+        An array is (H, W), (H, W, C) with up to four channels, or a stack of either. A tensor is
+        (..., C, H, W). Any units.
+    factor : {2, 3, 4}, default 2
+        How many pixels of the result make one of the input, along each side.
+    kernel : array or tensor, optional
+        The whole blur of the reduction, sampled on the result's pixels, with its middle on the
+        middle of a small pixel. It is scaled to sum to 1. By default, Pillow's bicubic.
+    tile : int, default 1280
+        A result of more pixels a side is made in overlapping parts.
+    **options
+
+    Returns
+    -------
+    Result
+        Its `image` is floating point, of the input's kind and units, and `factor` times as high and wide.
+
+    References
+    ----------
+    Brifman, Romano and Elad, "Turning a denoiser into a super-resolver using plug and play priors", 2016.
+
+    Examples
+    --------
+    >>> import numpy as np, pnp
+    >>> small = np.tile(np.arange(16.0), (12, 1))
+    >>> large = pnp.upscale(small, 2).image
+    >>> large.shape, large[10, 14:18].round(1).tolist()
+    ((24, 32), [6.8, 7.2, 7.8, 8.2])
+    """
+    if not (np.ndim(factor) == 0 and factor in _FACTORS):
+        raise InputError(f"The factor must be 2, 3 or 4, not {factor!r}.")
+    if kernel is not None:
+        kernel = unit_kernel(kernel)
+        if kernel.ndim != 2:
+            raise InputError(f"The kernel must be 2-D, not {kernel.shape}; a stack is enlarged slice by slice.")
+    choices = Choices(**options)
+    return each_image(image, 2, lambda x, _: _restore(x, image, int(factor), kernel, tile, choices))
+
+
+def _restore(x: Tensor, given: Any, factor: int, kernel: np.ndarray | None, tile: int, choices: Choices) -> Result:
+    channels, height, width = x.shape
+    check_size("The enlarged image", [channels, factor * height, factor * width])
+    units = Units.of(x)
+    y = working(units.inward(x), given, choices.device)
+    sigma = choices.working_sigma(units.scale) or _noise(y)
+    reach = Downsample((factor, factor), factor, kernel).margin
+
+    def restore_tile(y: Tensor) -> Result:
+        A = _open_reduction(y.shape[1:], factor, kernel, reach)
+        measurement = Measurement(A, y, Noise(sigma), _rule(sigma, factor), suspects=_SUSPECTS)
+        result = reconstruct(measurement, **choices.options())
+        rows, columns = (slice(factor * reach, factor * (reach + side)) for side in y.shape[1:])
+        return with_image(result, result.image[:, rows, columns])
+
+    margin = reach + _PRIOR_REACH // factor
+    result = tiled(restore_tile, [y], math.ceil(tile / factor), margin, enlargement=factor)
+    result.settings["factor"] = factor
+    return units.outward(result, x.dtype)
+
+
+def _open_reduction(frame: tuple[int, ...], factor: int, kernel: np.ndarray | None, reach: int) -> Operator:
+    """The scene goes on past the frame, as far as the kernel reaches."""
+    padded = [fast_size(side + 2 * reach) for side in frame]
+    scene = [factor * side for side in padded]
+    return Window(padded, frame, [reach, reach]) @ Downsample(scene, factor, kernel)
+
+
+def _noise(y: Tensor) -> float:
+    sample = samples(y)
+    measured = white_noise(sample, channels=len(y))
+    slope = float(np.sqrt(np.mean(np.diff(sample) ** 2))) if sample.shape[-1] > 1 else 0.0
+    variance = measured**2 - (TUNED.detail_share * slope) ** 2
+    return math.sqrt(max(variance, _LEAST_SIGMA**2))
+
+
+def _rule(sigma: float, factor: int) -> Rule:
+    last = factor * (TUNED.last_sigma + TUNED.last_sigma_per_noise * sigma)
+    first = factor * TUNED.first_sigma + last
+    return Rule(
+        tv_weight=TUNED.tv_weight * sigma**2 / (sigma + _FAINT_SLOPE) / factor,
+        cnn_weight=TUNED.cnn_weight * sigma**2,
+        schedule=Schedule(first, last, _STEPS, _AVERAGED),
+        convex_solver="admm",
+    )
