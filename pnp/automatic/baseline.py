@@ -6,7 +6,7 @@ from torch.nn import functional as F
 
 from pnp._tensors import dot, ratio
 from pnp.operators import Operator
-from pnp.operators.inverse import conjugate_gradients
+from pnp.operators.krylov import conjugate_gradients
 
 _STEPS = 40  # of CG; enough to spread the data over holes of about that many pixels
 _TYPICAL_SLOPE = 0.1  # of a photograph on [0, 1], from pixel to pixel

@@ -19,7 +19,7 @@ from pnp.automatic.wrappers import Normalised
 from pnp.errors import InputError
 from pnp.operators import Blur, Fourier, Identity, Operator, Radon
 from pnp.operators.foreign import check_adjoint
-from pnp.operators.inverse import noise_like
+from pnp.operators.krylov import noise_like
 from pnp.solvers import Result
 
 _UNIT_GAIN = (0.5, 2)  # the rules hold for operators whose gain is within this range

@@ -18,7 +18,7 @@ from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.validation import Cancelled, with_rule_by_trial
 from pnp.errors import InputError, InputWarning
 from pnp.operators import Operator, as_operator
-from pnp.operators.inverse import noise_like
+from pnp.operators.krylov import noise_like
 from pnp.solvers import Result
 
 

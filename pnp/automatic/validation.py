@@ -23,6 +23,7 @@ _FOLDS = 10  # a trial leaves out one part in this many
 # Few measurements make a noisy judge, but also cheap trials: small data get more parts left out in turn.
 _ENOUGH_LEFT_OUT = 1500
 _MOST_TRIED_FOLDS = 5
+_TRIAL_STEPS = 16
 _OCTAVES_AROUND_GIVEN_SIGMA = 3  # a given σ fixes the weight only up to a factor that depends on the operator
 
 
@@ -132,7 +133,7 @@ def with_rule_by_trial(measurement: Measurement, choices: Choices) -> tuple[Meas
 
     @cache
     def misses(octave: int) -> Misses:
-        return trials.judge(lambda kept: trials.solve(at_octave(kept, octave), choices.prior))
+        return trials.judge(lambda kept: trials.solve(_hurried(at_octave(kept, octave)), choices.prior))
 
     lowest = math.ceil(2 * math.log2(general.LOWEST_LEVEL / start))
     highest = math.floor(2 * math.log2(general.HIGHEST_LEVEL / start))
@@ -154,6 +155,13 @@ def with_rule_by_trial(measurement: Measurement, choices: Choices) -> tuple[Meas
 
     ready_splits = [Split(chosen(split.kept), split.left_out) for split in splits]
     return replace(chosen(measurement), splits=lambda: ready_splits), verdict
+
+
+def _hurried(measurement: Measurement) -> Measurement:
+    """A shorter schedule ranks the weights as the whole one does."""
+    assert measurement.rule is not None
+    schedule = measurement.rule.schedule._replace(steps=_TRIAL_STEPS)
+    return replace(measurement, rule=replace(measurement.rule, schedule=schedule))
 
 
 def _smooth(measurement: Measurement, sigma: float) -> Tensor:

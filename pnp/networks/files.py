@@ -31,18 +31,21 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
     try:
         if _unpacked_size(path) > MAX_NETWORK_BYTES:
             raise InputError(f"{path}: larger than the limit of 2 GiB for a network; save the weights alone.")
-        with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
-        content = _read_safetensors(path) if is_safetensors else torch.load(path, "cpu", weights_only=True)
+        if _is_safetensors(path):
+            content = _read_safetensors(path)
+        else:
+            content = torch.load(path, "cpu", weights_only=True)
     except InputError:
         raise
     except Exception as error:  # the readers raise nearly every type on a damaged file
-        if found := re.search(r"GLOBAL (\S+)", str(error)):
+        code = re.search(r"GLOBAL (\S+)", str(error))
+        if code:
             raise InputError(
-                f"{path}: holds pickled code ({found[1]}), which is never run; save `model.state_dict()` instead."
+                f"{path}: holds pickled code ({code[1]}), which is never run; save `model.state_dict()` instead."
             ) from None
         raise InputError(f"{path}: damaged, or not a .pth or .safetensors file of weights; copy it again.") from error
     tensors = _flatten(content, "")
+    # Views can make a small file stand for huge tensors. Half precision may double in size as it loads.
     if sum(4 * tensor.numel() for tensor in tensors.values()) > 2 * MAX_NETWORK_BYTES:
         raise InputError(f"{path}: its tensors pass the limit of 2 GiB for a network; save the weights alone.")
     return tensors
@@ -53,6 +56,12 @@ def _unpacked_size(path: Path) -> int:
         return path.stat().st_size
     with zipfile.ZipFile(path) as archive:
         return sum(member.file_size for member in archive.infolist())
+
+
+def _is_safetensors(path: Path) -> bool:
+    """Such a file begins with its header's length, in 8 bytes, and then the header's JSON."""
+    with path.open("rb") as file:
+        return file.read(9)[8:] == b"{"
 
 
 def _read_safetensors(path: Path) -> dict[str, Tensor]:
@@ -68,4 +77,7 @@ def _flatten(content: Any, prefix: str) -> dict[str, Tensor]:
         return {prefix[:-1]: content}
     if not isinstance(content, Mapping):
         return {}
-    return {name: value for key, part in content.items() for name, value in _flatten(part, f"{prefix}{key}.").items()}
+    tensors: dict[str, Tensor] = {}
+    for key, part in content.items():
+        tensors |= _flatten(part, f"{prefix}{key}.")
+    return tensors

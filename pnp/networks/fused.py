@@ -3,6 +3,7 @@
 For inference on a CPU, oneDNN does both in one pass over memory, with weights that it has laid out once.
 """
 
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -12,7 +13,14 @@ from pnp._tensors import has_values
 from pnp.networks.precision import has_fast_bfloat16
 
 _AVAILABLE = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_convolution_pointwise")
-_prepared: WeakKeyDictionary[nn.Conv2d, tuple[tuple, tuple]] = WeakKeyDictionary()
+
+
+class _Prepared(NamedTuple):
+    made_for: tuple  # the input's shape and precision, and the state of the weights
+    arguments: tuple
+
+
+_prepared: WeakKeyDictionary[nn.Conv2d, _Prepared] = WeakKeyDictionary()
 
 
 def convolve_relu(layer: nn.Conv2d, x: Tensor) -> Tensor:
@@ -28,18 +36,27 @@ def convolve_add(layer: nn.Conv2d, x: Tensor, other: Tensor) -> Tensor:
 
 
 def _fusable(layer: nn.Conv2d, x: Tensor) -> bool:
-    if layer.weight.requires_grad or x.requires_grad or x.device.type != "cpu" or not _AVAILABLE:
+    if layer.weight.requires_grad or x.requires_grad:
+        return False
+    if not _AVAILABLE or x.device.type != "cpu" or not has_values(x):
         return False
     if torch.is_autocast_enabled("cpu"):
-        return x.dtype == torch.bfloat16 and has_fast_bfloat16(x.device) and has_values(x)
-    return x.dtype == torch.float32 and has_values(x)
+        return x.dtype == torch.bfloat16 and has_fast_bfloat16(x.device)
+    return x.dtype == torch.float32
 
 
 def _arguments(layer: nn.Conv2d, x: Tensor) -> tuple:
-    versions = [(part.data_ptr(), part.is_inference() or part._version) for part in layer.parameters()]
-    key = (x.shape, x.dtype, versions)
-    if _prepared.get(layer, (None,))[0] != key:
-        geometry = (list(layer.padding), list(layer.stride), list(layer.dilation), 1)
+    """The layer as oneDNN takes it: weight, bias, padding, stride, dilation and groups."""
+    wanted = (x.shape, x.dtype, [_state(parameter) for parameter in layer.parameters()])
+    if layer not in _prepared or _prepared[layer].made_for != wanted:
+        geometry = (list(layer.padding), list(layer.stride), list(layer.dilation), layer.groups)
         weight = torch.ops.mkldnn._reorder_convolution_weight(layer.weight.to(x.dtype), *geometry, list(x.shape))
-        _prepared[layer] = key, (weight, None if layer.bias is None else layer.bias.to(x.dtype), *geometry)
-    return _prepared[layer][1]
+        bias = None if layer.bias is None else layer.bias.to(x.dtype)
+        _prepared[layer] = _Prepared(wanted, (weight, bias, *geometry))
+    return _prepared[layer].arguments
+
+
+def _state(parameter: Tensor) -> tuple[int, int]:
+    """Changes when the parameter is replaced, or updated in place."""
+    version = 0 if parameter.is_inference() else parameter._version  # an inference tensor counts none
+    return parameter.data_ptr(), version

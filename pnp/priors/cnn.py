@@ -1,55 +1,98 @@
-"""A network as a prior, for images of any size, channel count and precision."""
+"""A network as a prior: loading it, and choosing its precision."""
 
-import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from pnp._bundled import MODELS
-from pnp._tensors import Scalar, constant
+from pnp._tensors import Scalar
 from pnp.errors import InputError
+from pnp.networks.fitting import denoise_any_image
 from pnp.networks.precision import has_fast_bfloat16
 from pnp.networks.probe import lowest_bfloat16_sigma
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
-from pnp.operators.inverse import noise_like
 from pnp.priors.base import Denoiser
 
-_TILE = 768  # the longest side that goes through a network whole
-_SMALL = 128**2  # below this many pixels, bfloat16 saves no time
-# Grey, and two colour differences: orthogonal rows of length 1/√3, so that white noise stays white.
-_OPPONENT = [[1 / 3] * 3, [6**-0.5, 0, -(6**-0.5)], [18**-0.5, -2 * 18**-0.5, 18**-0.5]]
+_SMALL = 128**2  # below this many pixels, bfloat16 saves little time
 
 
 def load_denoiser(path: str | PathLike | None = None, *, sigma: float | None = None, precision: str = "auto") -> "CNN":
-    """The network in a .pth or .safetensors file, or the bundled one. Images and σ are on [0, 1].
+    """Load a denoising network as a prior.
 
-    `sigma` is the level at which a fixed-σ network was trained; by default it is measured. `precision` is "float32",
-    "bfloat16", or "auto": bfloat16 on CPUs that have it, where it costs under 0.02 dB.
+    Parameters
+    ----------
+    path : path, optional
+        A .pth or .safetensors file, whose architecture is recognised from its tensors. No code in
+        it is run. By default, the bundled grey and colour networks.
+    sigma : float, optional
+        The noise level, on [0, 1], at which a network that takes no σ was trained. By default it
+        is measured on a test image.
+    precision : {"auto", "float32", "bfloat16"}, default "auto"
+        "auto" uses bfloat16 on CPUs that have it, where that costs under 0.02 dB.
+
+    Returns
+    -------
+    Prior
+        ``prior(x, sigma)`` denoises a tensor (..., C, H, W) of any size. It and σ are on [0, 1].
+
+    References
+    ----------
+    Zhang, Li, Zuo, Zhang, Van Gool and Timofte, "Plug-and-play image restoration with deep
+    denoiser prior", 2021.
+
+    Examples
+    --------
+    >>> import torch
+    >>> noisy = 0.5 + 0.1 * torch.randn(32, 32, generator=torch.Generator().manual_seed(0))
+    >>> bool(load_denoiser()(noisy, 0.1).std() < 0.02)
+    True
     """
     if precision not in ("auto", "float32", "bfloat16"):
         raise InputError(f"The precision must be 'auto', 'float32' or 'bfloat16', not {precision!r}.")
     if path is None:
-        return CNN(
-            cache(lambda colour: load_network(MODELS / f"{'colour' if colour else 'grey'}.safetensors")), precision
-        )
+        return CNN(cache(_load_bundled), precision)
     network = load_network(Path(path), sigma)
     return CNN(lambda colour: network, precision)
 
 
+def _load_bundled(colour: bool) -> nn.Module:
+    name = "colour" if colour else "grey"
+    return load_network(MODELS / f"{name}.safetensors")
+
+
 class CNN(Denoiser):
+    """What `load_denoiser` gives. `load(colour)` is the module for colour images, or for others."""
+
     def __init__(self, load: Callable[[bool], nn.Module], precision: str) -> None:
         super().__init__(self._denoise)
-        self._load, self._precision, self._bfloat16_from = load, precision, cache(_bfloat16_from)
+        self._load = load
+        self._precision = precision
+        self._bfloat16_from = cache(_bfloat16_from)
 
     def module(self, channels: int = 1) -> nn.Module:
-        """The torch module that serves images with this many channels. Its weights are frozen until you thaw them."""
+        """The torch module behind this prior.
+
+        Parameters
+        ----------
+        channels : int, default 1
+            Of the images that it is to serve. The bundled prior has one module for 3, and another
+            for the rest.
+
+        Returns
+        -------
+        torch.nn.Module
+            It maps (x, sigma) to x. Its weights are frozen until you thaw them.
+
+        Examples
+        --------
+        >>> load_denoiser().module(3).channels
+        3
+        """
         return self._load(channels == 3)
 
     def __call__(self, x: Tensor, sigma: Scalar) -> Tensor:
@@ -61,66 +104,37 @@ class CNN(Denoiser):
         return 2 * (super().__call__(x / 2 + middle, sigma / 2) - middle)
 
     def _denoise(self, x: Tensor, sigma: Scalar) -> Tensor:
-        network: Any = self.module(x.shape[1])
-        fast = self._use_bfloat16(network, x, sigma)
-        x = x if x.dtype == torch.float64 else x.float()
-        if (weight := next(network.parameters())).device != x.device or weight.dtype != x.dtype:
+        """`x` is real, and (N, C, H, W)."""
+        network = self.module(x.shape[1])
+        in_bfloat16 = self._use_bfloat16(network, x, sigma)
+        if x.dtype != torch.float64:
+            x = x.float()
+        weight = next(network.parameters())
+        if weight.device != x.device or weight.dtype != x.dtype:
             network.to(x.device, x.dtype)
-        level = (sigma.to(x) if isinstance(sigma, Tensor) else x.new_full((), sigma)).expand(len(x), 1, 1, 1)
-        with torch.autocast("cpu" if x.device.type != "cuda" else "cuda", torch.bfloat16, enabled=fast):
-            return _any_channels(partial(_any_size, network), network.channels, x, level)
+
+        if isinstance(sigma, Tensor):
+            level = sigma.to(x)
+        else:
+            level = x.new_full((), sigma)
+        autocast_device = "cuda" if x.device.type == "cuda" else "cpu"
+        with torch.autocast(autocast_device, torch.bfloat16, enabled=in_bfloat16):
+            return denoise_any_image(network, x, level.expand(len(x), 1, 1, 1))
 
     def _use_bfloat16(self, network: nn.Module, x: Tensor, sigma: Scalar) -> bool:
         if self._precision != "auto":
             return self._precision == "bfloat16"
-        training = x.requires_grad or next(network.parameters()).requires_grad
-        if training or x.device.type != "cpu" or x.dtype != torch.float32 or x.shape[-2:].numel() < _SMALL:
+        is_training = x.requires_grad or next(network.parameters()).requires_grad
+        if is_training or x.device.type != "cpu" or x.dtype != torch.float32:
+            return False
+        if x.shape[-2:].numel() < _SMALL or not has_fast_bfloat16(x.device):
             return False
         weakest = float(torch.as_tensor(sigma).detach().min())
-        return has_fast_bfloat16(x.device) and weakest >= self._bfloat16_from(network)
+        return weakest >= self._bfloat16_from(network)
 
 
 def _bfloat16_from(network: nn.Module) -> float:
-    # Our own network is trained in bfloat16, and rounds only its estimate of the noise.
-    return 0.0 if isinstance(network, UNet) else lowest_bfloat16_sigma(network.to("cpu", torch.float32))
-
-
-def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
-    with torch.autocast(x.device.type, enabled=False):
-        return torch.einsum("oc,nchw->nohw", matrix, x)
-
-
-def _any_channels(run: Callable[[Tensor, Tensor], Tensor], channels: int, x: Tensor, sigma: Tensor) -> Tensor:
-    if x.shape[1] == channels:
-        return run(x, sigma)
-    if x.shape[1] == 1:
-        # Three copies would have perfectly correlated noise; added colour noise makes it white again.
-        tint = noise_like(x.new_empty(1, 3, *x.shape[2:]))
-        sigma = math.sqrt(3) * sigma
-        return run(x + sigma * (tint - tint.mean(1, keepdim=True)), sigma).mean(1, keepdim=True)
-
-    def apart(planes: Tensor, level: Tensor) -> Tensor:
-        levels = level.repeat_interleave(x.shape[1], 0)
-        return _any_channels(run, channels, planes.flatten(0, 1).unsqueeze(1), levels).reshape(x.shape)
-
-    if x.shape[1] != 3:
-        return apart(x, sigma)
-    basis, middle = constant(_OPPONENT, x), constant([0, 0.5, 0.5], x).view(3, 1, 1)
-    return _mixed(apart(_mixed(x, basis) + middle, sigma / math.sqrt(3)) - middle, 3 * basis.T)
-
-
-def _any_size(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
-    """Pad to the sides that the network needs, and cut large images and batches into parts that fit in memory."""
-    height, width = x.shape[-2:]
-    if (count := max(1, _TILE**2 // (height * width))) < len(x):
-        return torch.cat([_any_size(network, *part) for part in zip(x.split(count), sigma.split(count), strict=True)])
-    halo = -(-network.reach // network.multiple) * network.multiple
-    if (side := max(height, width)) > max(_TILE, 6 * halo):
-        axis, middle = -2 if side == height else -1, side // 2 // network.multiple * network.multiple
-        first = _any_size(network, x.narrow(axis, 0, middle + halo), sigma)
-        second = _any_size(network, x.narrow(axis, middle - halo, side - middle + halo), sigma)
-        return torch.cat([first.narrow(axis, 0, middle), second.narrow(axis, halo, side - middle)], axis)
-    below, right = -height % network.multiple, -width % network.multiple
-    if below or right:
-        x = F.pad(x, (0, right, 0, below), mode="reflect" if below < height and right < width else "replicate")
-    return network(x, sigma).narrow(-2, 0, height).narrow(-1, 0, width)
+    """The lowest σ at which bfloat16 is accurate enough."""
+    if isinstance(network, UNet):  # it is trained in bfloat16, and rounds only its estimate of the noise
+        return 0.0
+    return lowest_bfloat16_sigma(network.to("cpu", torch.float32))

@@ -13,10 +13,10 @@ from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.base import Rule, Schedule
-from pnp.automatic.rules.blur import white_noise
 from pnp.automatic.tiles import TILE, samples, tiled
 from pnp.automatic.units import Units
 from pnp.errors import InputError
+from pnp.estimate.noise import noise_level
 from pnp.io.limits import check_size
 from pnp.operators import Downsample, Operator
 from pnp.operators.blur import fast_size
@@ -125,8 +125,12 @@ def _open_reduction(frame: tuple[int, ...], factor: int, kernel: np.ndarray | No
 
 
 def _noise(y: Tensor) -> float:
+    """Erring low: noise that is taken for detail does less harm here than detail taken for noise."""
     sample = samples(y)
-    measured = white_noise(sample, channels=len(y))
+    measured = noise_level(sample)
+    if len(y) == 3:  # fine detail is much the same in all colours, and cancels in their differences
+        differences = np.diff(sample.reshape(-1, 3, *sample.shape[1:]), axis=1) / math.sqrt(2)
+        measured = min(measured, noise_level(differences.reshape(-1, *sample.shape[1:])))
     slope = float(np.sqrt(np.mean(np.diff(sample) ** 2))) if sample.shape[-1] > 1 else 0.0
     variance = measured**2 - (TUNED.detail_share * slope) ** 2
     return math.sqrt(max(variance, _LEAST_SIGMA**2))

@@ -4,7 +4,8 @@ import torch
 from pnp import io
 from pnp._bundled import DATA, MODELS
 from pnp.operators import Blur
-from pnp.priors import cnn, load_denoiser
+from pnp.networks import fitting
+from pnp.priors import load_denoiser
 from pnp.solvers import admm
 from tests.support import kernel, psnr, random
 
@@ -31,7 +32,7 @@ def test_any_shape_keeps_a_flat_image_flat(shape):
 def test_tiles_leave_no_seam(monkeypatch):
     denoiser, x = load_denoiser(precision="float32"), NOISY[:64].repeat(1, 3)
     whole = denoiser(x, 0.1)
-    monkeypatch.setattr(cnn, "_TILE", 100)
+    monkeypatch.setattr(fitting, "_TILE", 100)
     assert 55 < psnr(denoiser(x, 0.1), whole) < 200
 
 

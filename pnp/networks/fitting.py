@@ -1,0 +1,96 @@
+"""Fits a network to images of any size and channel count.
+
+A network has `channels`, `multiple` (of which an image's sides must be) and `reach` (how far a
+pixel matters). Images are (N, C, H, W), and σ is (N, 1, 1, 1).
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from pnp._tensors import constant
+from pnp.operators.krylov import noise_like
+
+_TILE = 768  # the longest side that goes through a network whole
+_FEWEST_HALOS = 6  # in a side that is worth cutting; in a shorter one the overlap would be most of the work
+# Grey, and two colour differences: orthogonal rows of length 1/√3, so that white noise stays white.
+_OPPONENT = [
+    [1 / 3, 1 / 3, 1 / 3],
+    [1 / math.sqrt(6), 0, -1 / math.sqrt(6)],
+    [1 / math.sqrt(18), -2 / math.sqrt(18), 1 / math.sqrt(18)],
+]
+_OPPONENT_MIDDLE = [0, 0.5, 0.5]  # puts the differences on [0, 1]
+
+
+def denoise_any_image(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    channels = x.shape[1]
+    if channels == network.channels:
+        return _any_size(network, x, sigma)
+    if channels == 1:
+        return _grey_by_colour_network(network, x, sigma)
+    if channels == 3:
+        return _colour_by_grey_network(network, x, sigma)
+    return _plane_by_plane(network, x, sigma)
+
+
+def _grey_by_colour_network(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    """Three copies would have perfectly correlated noise; added colour noise makes it white again."""
+    noise = noise_like(x.new_empty(1, 3, *x.shape[2:]))
+    tint = noise - noise.mean(1, keepdim=True)
+    sigma = math.sqrt(3) * sigma
+    return _any_size(network, x + sigma * tint, sigma).mean(1, keepdim=True)
+
+
+def _colour_by_grey_network(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    basis = constant(_OPPONENT, x)
+    middle = constant(_OPPONENT_MIDDLE, x).view(3, 1, 1)
+    opponent = _mixed(x, basis) + middle
+    denoised = _plane_by_plane(network, opponent, sigma / math.sqrt(3))
+    return _mixed(denoised - middle, 3 * basis.T)
+
+
+def _mixed(x: Tensor, matrix: Tensor) -> Tensor:
+    with torch.autocast(x.device.type, enabled=False):
+        return torch.einsum("oc,nchw->nohw", matrix, x)
+
+
+def _plane_by_plane(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    planes = x.flatten(0, 1).unsqueeze(1)
+    levels = sigma.repeat_interleave(x.shape[1], 0)
+    return denoise_any_image(network, planes, levels).reshape(x.shape)
+
+
+def _any_size(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    """Large batches and images are cut into parts that fit in memory."""
+    height, width = x.shape[-2:]
+    images_at_once = max(1, _TILE**2 // (height * width))
+    if len(x) > images_at_once:
+        parts = zip(x.split(images_at_once), sigma.split(images_at_once), strict=True)
+        return torch.cat([_any_size(network, images, levels) for images, levels in parts])
+    halo = math.ceil(network.reach / network.multiple) * network.multiple
+    if max(height, width) > max(_TILE, _FEWEST_HALOS * halo):
+        return _in_halves(network, x, sigma, halo)
+    return _padded(network, x, sigma)
+
+
+def _in_halves(network: Any, x: Tensor, sigma: Tensor, halo: int) -> Tensor:
+    """Cut across the longer side, with `halo` pixels of overlap on each half."""
+    axis = -2 if x.shape[-2] >= x.shape[-1] else -1
+    side = x.shape[axis]
+    cut = side // 2 // network.multiple * network.multiple
+    first = _any_size(network, x.narrow(axis, 0, cut + halo), sigma)
+    second = _any_size(network, x.narrow(axis, cut - halo, side - cut + halo), sigma)
+    return torch.cat([first.narrow(axis, 0, cut), second.narrow(axis, halo, side - cut)], axis)
+
+
+def _padded(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    height, width = x.shape[-2:]
+    below = -height % network.multiple
+    right = -width % network.multiple
+    if below or right:
+        can_mirror = below < height and right < width
+        x = F.pad(x, (0, right, 0, below), mode="reflect" if can_mirror else "replicate")
+    return network(x, sigma).narrow(-2, 0, height).narrow(-1, 0, width)
