@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pnp.automatic import contest, doubts
+from pnp.automatic import doubts
 from pnp.automatic.arrays import as_given, gradients_for, numbers, with_image, working
 from pnp.automatic.batches import each_item
+from pnp.automatic.contest import solve_with_best_prior
 from pnp.automatic.describe import describe
 from pnp.automatic.direct import denoise_directly, is_plain_denoising
-from pnp.automatic.engine import solve
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.validation import Cancelled, with_rule_by_trial
@@ -96,7 +96,7 @@ def _restore(measurement: Measurement, choices: Choices) -> Result:
             if measurement.rule is None:
                 measurement, verdict = with_rule_by_trial(measurement, choices)
                 found = doubts.about_trials(verdict) if verdict else []
-            result = _solve_with_best_prior(measurement, choices)
+            result = solve_with_best_prior(measurement, choices)
     except Cancelled as cancelled:
         return cancelled.result
     if result.converged:  # a run that was cut short has a reason of its own to miss the data
@@ -104,24 +104,6 @@ def _restore(measurement: Measurement, choices: Choices) -> Result:
     result.doubts = found
     for doubt in found:
         warnings.warn(doubt, InputWarning, stacklevel=3)
-    return result
-
-
-def _solve_with_best_prior(measurement: Measurement, choices: Choices) -> Result:
-    result = solve(measurement, choices)
-    if result.stop_reason == "cancelled" or not contest.is_open(measurement, choices):
-        return result
-    try:
-        outcome = contest.hold(measurement, result.image, choices)
-    except Cancelled:  # the trial's image may be of binned data, and this one is better anyway
-        result.converged = False
-        result.stop_reason = "cancelled"
-        return result
-    if outcome is None:
-        return result
-    if outcome.winner is not None:
-        result = solve(outcome.winner, choices)
-    result.settings["tv_error_over_cnn"] = outcome.error_ratio
     return result
 
 
