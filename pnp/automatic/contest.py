@@ -30,7 +30,7 @@ _HOPELESS = 1.4  # times the network's error; no other weight brings TV back fro
 _LOWEST_OCTAVE = -8
 _HIGHEST_OCTAVE = 4
 
-_POLISHING_STEPS = 4  # with more, the network rounds TV's edges off again
+_POLISHING_STEPS = 3  # with more, the network rounds TV's edges off again
 _CLEAR_MARGIN = 1.15  # in the mean squared error
 _STANDARD_ERRORS = 2
 

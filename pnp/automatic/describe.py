@@ -128,6 +128,7 @@ def _blurred(A: Any, y: Tensor, like: Tensor, choices: Choices) -> Description |
         rule=blur.rule(A, found.spectrum, found.sigma, len(y), A.circulant),
         spacing=(1,) * len(A.shape),
         suspects=blur.SUSPECTS,
+        doubts=found.doubts,
     )
     return Description(measurement, units, tuple(like.shape), gain)
 

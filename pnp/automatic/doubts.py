@@ -7,13 +7,15 @@ from pnp.automatic.noise import ImpulseNoise
 from pnp.automatic.units import spread_sample
 from pnp.automatic.validation import Verdict
 
-# A residual is far from noise only if it is also a fair share of the signal: no model is exact,
-# and a denoiser leaves a little of any image behind.
-_TIMES_THE_NOISE = 2.5
-_SHARE_OF_SIGNAL = 0.04
+# A good fit leaves between half of the noise and all of it, and a real scanner's flaws up to twice that.
+_FAR_ABOVE_NOISE = 2.2
+_FAR_BELOW_NOISE = 0.3
+# A residual matters only if it is also a fair share of the signal: no model is exact, and a
+# denoiser leaves a little of any image behind.
+_SHARE_OF_SIGNAL = 0.02
 _LEAST_SIGNAL = 0.25  # the spread of a typical image on [0, 1]; a dark tile is judged against that
 
-# Gaussian noise has a hundred-thousandth of its power beyond six standard deviations.
+# Gaussian noise has next to none of its power beyond six standard deviations.
 _OUTLIER_DEVIATIONS = 6
 _OUTLIER_SIZE = 0.3  # of the signal
 _OUTLIER_POWER = 0.3  # of the residual's
@@ -23,8 +25,29 @@ _BASELINE_MARGIN = 1.25  # about 1 dB, well above chance
 _LEAST_EXPLAINED = 0.1  # of what an image of one level misses
 _LEAST_MISS = 0.01  # in working units; a prediction as good as this needs no doubt, whatever does better
 
+_OUTLIERS = (
+    "A few values are far from the image that fits the rest, so they are likely faulty; "
+    "mend them or mask them out, or for a photograph use noise='impulse'."
+)
+_MISFIT = (
+    "The image misses the data by far more than their noise, so the model is likely wrong; {suspects}. "
+    "If you gave sigma or strength, try without."
+)
+_SIGMA_TOO_HIGH = (
+    "The data hold far less noise than the given sigma, so detail was likely smoothed away; "
+    "give sigma in the data's own units, or leave it out."
+)
+_NOTHING_PREDICTED = (
+    "The image predicts measurements that were left out hardly better than a blank one does, so the operator is "
+    "likely not the one that made the data, or they are mostly noise; check its patterns and their order."
+)
+_BASELINE_BETTER = (
+    "Smooth least squares predicts measurements that were left out better, so the prior likely does not suit this "
+    "kind of image; try another, such as prior='tv' or a network trained on such images."
+)
 
-def about_residual(measurement: Measurement, image: Tensor) -> list[str]:
+
+def about_residual(measurement: Measurement, image: Tensor, sigma_was_given: bool) -> list[str]:
     """Whether what the image leaves of the data could be their noise."""
     noise = measurement.noise
     if noise is None or measurement.suspects is None or isinstance(noise, ImpulseNoise):
@@ -33,46 +56,38 @@ def about_residual(measurement: Measurement, image: Tensor) -> list[str]:
     if not len(residual):
         return []
     signal = max(_signal(measurement), _LEAST_SIGNAL)
-    if _has_outliers(residual, signal):
-        return [
-            "A few values are far from the image that fits the rest, so they are likely faulty; "
-            "mend them or mask them out, or for a photograph use noise='impulse'."
-        ]
     floor = noise.sigma if noise.floor is None else noise.floor
-    if _root_mean_square(residual) > max(_TIMES_THE_NOISE * floor, _SHARE_OF_SIGNAL * signal):
-        return [
-            "The image misses the data by far more than their noise, so the model is likely wrong; "
-            f"{measurement.suspects}. If you gave sigma or strength, leave them out."
-        ]
+    matters = _SHARE_OF_SIGNAL * signal
+    too_much = max(_FAR_ABOVE_NOISE * floor, matters)
+
+    deviation = float(residual.median()) / _MEDIAN_DEVIATION
+    is_outlier = residual > max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_SIZE * signal)
+    outliers_rule = residual[is_outlier].square().sum() > _OUTLIER_POWER * residual.square().sum()
+    if outliers_rule and _root_mean_square(residual[~is_outlier]) <= too_much:
+        return [_OUTLIERS]
+    level = _root_mean_square(residual)
+    if level > too_much:
+        return [_MISFIT.format(suspects=measurement.suspects)]
+    if sigma_was_given and matters < level < _FAR_BELOW_NOISE * noise.sigma:
+        return [_SIGMA_TOO_HIGH]
     return []
 
 
 def about_trials(verdict: Verdict) -> list[str]:
     """Whether plainer images predicted the values that were left out as well."""
-    if verdict.ours > (1 - _LEAST_EXPLAINED) * verdict.constant and verdict.constant > _LEAST_MISS**2:
-        return [
-            "The image predicts measurements that were left out hardly better than a blank one does, so the "
-            "operator is likely not the one that made the data, or they are mostly noise; check its patterns, "
-            "their order and the data's layout."
-        ]
-    if verdict.ours > _BASELINE_MARGIN * verdict.smooth and verdict.ours > _LEAST_MISS**2:
-        return [
-            "Smooth least squares predicts measurements that were left out better, so the prior likely does not "
-            "suit this kind of image; try another, such as prior='tv' or a network trained on such images."
-        ]
+    if verdict.ours <= _LEAST_MISS**2:
+        return []
+    if verdict.ours > (1 - _LEAST_EXPLAINED) * verdict.constant:
+        return [_NOTHING_PREDICTED]
+    if verdict.ours > _BASELINE_MARGIN * verdict.smooth:
+        return [_BASELINE_BETTER]
     return []
 
 
 def _signal(measurement: Measurement) -> float:
     """The root mean square of the real numbers that have a say."""
-    data = measurement.data.detach()
-    return float(data.norm()) / measurement.count() ** 0.5
-
-
-def _has_outliers(residual: Tensor, signal: float) -> bool:
-    deviation = float(residual.median()) / _MEDIAN_DEVIATION
-    outliers = residual[residual > max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_SIZE * signal)]
-    return bool(outliers.square().sum() > _OUTLIER_POWER * residual.square().sum())
+    _, data = measurement.weighted()
+    return float(data.detach().norm()) / measurement.count() ** 0.5
 
 
 def _root_mean_square(values: Tensor) -> float:

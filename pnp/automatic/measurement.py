@@ -50,6 +50,8 @@ class Measurement:
         Makes the trials on which TV may prove better than the default network. If None, it gets none.
     suspects
         What to check if the image does not fit the data. If None, the operator cannot be wrong.
+    doubts
+        Those that came up while the data were measured.
     """
 
     operator: Operator
@@ -64,6 +66,7 @@ class Measurement:
     companions: tuple[Companion, ...] = ()
     splits: "Callable[[], list[Split]] | None" = None
     suspects: str | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def sigma(self) -> float:
@@ -96,6 +99,8 @@ class Measurement:
     def count(self) -> int:
         """How many real numbers have a say."""
         parts = 2 if self.data.is_complex() else 1
+        if self.trust is None and self.sampled is None:
+            return parts * self.data.numel()
         return parts * int(self.has_say().sum())
 
     def residual(self, image: Tensor) -> Tensor:

@@ -88,19 +88,21 @@ def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
 
 
 def _restore(measurement: Measurement, choices: Choices) -> Result:
-    found = []
+    found = list(measurement.doubts)
     try:
         if is_plain_denoising(measurement, choices):
             result = denoise_directly(measurement, choices)
         else:
             if measurement.rule is None:
                 measurement, verdict = with_rule_by_trial(measurement, choices)
-                found = doubts.about_trials(verdict) if verdict else []
+                if verdict is not None:
+                    found += doubts.about_trials(verdict)
             result = solve_with_best_prior(measurement, choices)
     except Cancelled as cancelled:
         return cancelled.result
-    if result.converged:  # a run that was cut short has a reason of its own to miss the data
-        found = found or doubts.about_residual(measurement, result.image)
+    # A run that was cut short, or is doubted already, has a known reason to miss the data.
+    if result.converged and not found:
+        found = doubts.about_residual(measurement, result.image, sigma_was_given=choices.sigma is not None)
     result.doubts = found
     for doubt in found:
         warnings.warn(doubt, InputWarning, stacklevel=3)

@@ -19,7 +19,6 @@ from pnp.automatic.tiles import on_grid, samples, tiled
 from pnp.automatic.units import Units
 from pnp.errors import InputError, InputWarning
 from pnp.estimate.noise import count_noise
-from pnp.estimate.spectrum import Spectrum
 from pnp.operators import Blur, Identity, Operator
 from pnp.operators.blur import fast_size
 from pnp.operators.mask import Window
@@ -106,7 +105,7 @@ class Imaging:
 
         def restore_tile(y: Tensor, untouched: Tensor) -> Result:
             A = self._operator(y.shape[1:], wraps=self.periodic and is_one_tile)
-            measurement = self._describe(A, y, untouched, noise, survey.spectrum, units)
+            measurement = self._describe(A, y, untouched, noise, survey, units)
             result = reconstruct(measurement, **self.choices.options())
             frame, _ = A.factors()
             return with_image(result, frame(result.image))
@@ -129,9 +128,9 @@ class Imaging:
         return Noise(sigma, floor)
 
     def _describe(
-        self, A: Operator, y: Tensor, untouched: Tensor, noise: Noise, spectrum: Spectrum, units: Units
+        self, A: Operator, y: Tensor, untouched: Tensor, noise: Noise, survey: blur.Survey, units: Units
     ) -> Measurement:
-        rule = blur.rule(A, spectrum, noise.sigma, len(y), self.periodic)
+        rule = blur.rule(A, survey.spectrum, noise.sigma, len(y), self.periodic)
         measurement = Measurement(
             operator=A,
             data=y,
@@ -140,6 +139,7 @@ class Imaging:
             first_guess=A.first_guess(y),
             spacing=self.spacing,
             suspects=blur.SUSPECTS if self.blurs else _NOISE_SUSPECTS,
+            doubts=survey.doubts,
         )
         if self.counts:
             return replace(

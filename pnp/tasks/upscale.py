@@ -29,9 +29,9 @@ from pnp.tasks.layout import each_image
 @dataclass
 class Tuned:
     # The finest detail of a sharp, small image measures as noise. This share of its slope is discounted.
-    detail_share: float = 0.1
+    detail_share: float = 0.077
     tv_weight: float = 0.6  # times σ²/(σ + 0.01), as for holes
-    cnn_weight: float = 0.6  # times σ²
+    cnn_weight: float = 1.3  # times σ²
     # The denoiser's levels, for each pixel of the factor: a larger one leaves more to be guessed.
     first_sigma: float = 0.05
     last_sigma: float = 0.01
@@ -50,9 +50,7 @@ _SUSPECTS = "check the kernel's width and the factor"
 
 
 @with_shared_keywords
-def upscale(
-    image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE, **options: Unpack[Options]
-) -> Result:
+def upscale(image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE, **options: Unpack[Options]) -> Result:
     """Enlarge an image, by undoing a reduction.
 
     Parameters

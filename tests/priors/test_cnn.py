@@ -3,8 +3,8 @@ import torch
 
 from pnp import io
 from pnp._bundled import DATA, MODELS
-from pnp.operators import Blur
 from pnp.networks import fitting
+from pnp.operators import Blur
 from pnp.priors import load_denoiser
 from pnp.solvers import admm
 from tests.support import kernel, psnr, random

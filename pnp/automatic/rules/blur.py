@@ -52,6 +52,16 @@ _SUM_MARGIN = 1.15  # by which the channels' sum must be noisier to count, since
 
 SUSPECTS = "check the kernel's shape and size, and that the boundary is periodic only for data that wrap around"
 
+# A wrong kernel leaves no large residual, since some image always fits. It shows in the spectrum:
+# its error has more power than any measured kernel's, and outweighs the noise.
+_WRONG_KERNEL_POWER = 2  # times the kernel's own
+_HARMFUL_OVER_NOISE = 2
+_HARMFUL_SIGMA = 0.01
+_WRONG_KERNEL = (
+    "The image holds much detail that this kernel would have removed, so the kernel is likely wrong, "
+    f"or the noise is coarse; {SUSPECTS}."
+)
+
 
 class Survey(NamedTuple):
     """What the spectrum of a blurred image shows."""
@@ -60,6 +70,7 @@ class Survey(NamedTuple):
     sigma: float  # of the noise and the model's errors together
     floor: float  # of the noise and compression alone
     report: dict[str, Any]
+    doubts: tuple[str, ...] = ()
 
 
 def white_noise(sample: np.ndarray, channels: int) -> float:
@@ -81,6 +92,10 @@ def survey(sample: np.ndarray, channels: int, kernel: np.ndarray, periodic: bool
     sigma = max(math.hypot(spectrum.effective_noise(), compression), _LEAST_SIGMA)
     floor = math.hypot(spectrum.noise, compression)
     report = {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
+    is_wrong = spectrum.kernel_error > _WRONG_KERNEL_POWER * (kernel**2).sum()
+    does_harm = sigma > max(_HARMFUL_OVER_NOISE * floor, _HARMFUL_SIGMA)
+    if is_wrong and does_harm:
+        return Survey(spectrum, sigma, floor, report, (_WRONG_KERNEL,))
     return Survey(spectrum, sigma, floor, report)
 
 
