@@ -1,7 +1,6 @@
 """Crops of training photographs, and the tasks' problems made from them."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from itertools import cycle, product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -91,10 +90,10 @@ def holes(photos: Photos, prior: str) -> Iterator[Problem]:
 
 
 def reductions(photos: Photos, prior: str) -> Iterator[Problem]:
-    """Pillow's bicubic reductions in 8 bits; a third of them have noise."""
-    for factor, level in product((2, 2, 3, 4, 4), (0, 0, 6)):
-        truth = photos.colour(144)
+    """Pillow's bicubic reductions in 8 bits, grey and colour; half of them have noise."""
+    for factor, level, crop in product((2, 3, 4), (0, 8), (photos.grey, photos.colour)):
+        truth = crop(120)
         large = Image.fromarray((255 * truth).round().astype(np.uint8))
-        small = np.asarray(large.resize((144 // factor,) * 2, Image.Resampling.BICUBIC), np.float32)
+        small = np.asarray(large.resize((120 // factor,) * 2, Image.Resampling.BICUBIC), np.float32)
         y = photos.noisy(small, level).round() / 255
-        yield Problem(task_image(partial(pnp.upscale, prior=prior), y, factor), truth)
+        yield Problem(task_image(pnp.upscale, y, factor, prior=prior), truth)

@@ -17,7 +17,7 @@ _LEAST_SIGNAL = 0.25  # the spread of a typical image on [0, 1]; a dark tile is 
 
 # Gaussian noise has next to none of its power beyond six standard deviations.
 _OUTLIER_DEVIATIONS = 6
-_OUTLIER_SIZE = 0.3  # of the signal
+_OUTLIER_SIZE = 0.2  # of the largest value; shot noise is less, even at the brightest
 _OUTLIER_POWER = 0.3  # of the residual's
 _MEDIAN_DEVIATION = 0.6745  # of a Gaussian, in standard deviations
 
@@ -55,13 +55,16 @@ def about_residual(measurement: Measurement, image: Tensor, sigma_was_given: boo
     residual = spread_sample(measurement.residual(image)).abs()
     if not len(residual):
         return []
-    signal = max(_signal(measurement), _LEAST_SIGNAL)
+    _, data = measurement.weighted()
+    magnitudes = data.detach().abs()
+    signal = max(float(magnitudes.norm()) / measurement.count() ** 0.5, _LEAST_SIGNAL)
+    peak = max(float(magnitudes.max()), 1.0)
     floor = noise.sigma if noise.floor is None else noise.floor
     matters = _SHARE_OF_SIGNAL * signal
     too_much = max(_FAR_ABOVE_NOISE * floor, matters)
 
     deviation = float(residual.median()) / _MEDIAN_DEVIATION
-    is_outlier = residual > max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_SIZE * signal)
+    is_outlier = residual > max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_SIZE * peak)
     outliers_rule = residual[is_outlier].square().sum() > _OUTLIER_POWER * residual.square().sum()
     if outliers_rule and _root_mean_square(residual[~is_outlier]) <= too_much:
         return [_OUTLIERS]
@@ -82,12 +85,6 @@ def about_trials(verdict: Verdict) -> list[str]:
     if verdict.ours > _BASELINE_MARGIN * verdict.smooth:
         return [_BASELINE_BETTER]
     return []
-
-
-def _signal(measurement: Measurement) -> float:
-    """The root mean square of the real numbers that have a say."""
-    _, data = measurement.weighted()
-    return float(data.detach().norm()) / measurement.count() ** 0.5
 
 
 def _root_mean_square(values: Tensor) -> float:

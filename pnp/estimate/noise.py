@@ -17,6 +17,10 @@ LEAST_QUIET_PATCHES = 50  # for each pixel of a patch; with fewer, the first ans
 SECOND_DIFFERENCE_GAIN = 6
 MOST_EMPTY_SHARE = 0.05  # of pixels with no count; with more, the root's noise is not even
 
+QUIETEST_WINDOW = 6  # pixels a side; a small image still has flat parts this large
+QUIETEST_SHARE = 0.1  # of the windows
+QUIETEST_LEVEL = 0.73  # of σ: that quantile of the windows' level under pure noise, by simulation
+
 JPEG_BLOCK = 8  # pixels, by the standard
 LEAST_JPEG_SIDE = 5 * JPEG_BLOCK  # a median over fewer blocks cannot tell an edge from the grid
 CHANCE_EXCESS = 1.2  # the roughest place in a block may have this times the median power by chance
@@ -68,6 +72,19 @@ def _smallest_variance(patches: np.ndarray) -> float:
     while eigenvalues.mean() > np.median(eigenvalues) and len(eigenvalues) > 2:
         eigenvalues = eigenvalues[:-1]
     return float(eigenvalues.mean())
+
+
+def quietest_noise(planes: np.ndarray) -> float:
+    """σ of white noise, from the flattest windows. Less exact than `noise_level`, but fine detail raises it less."""
+    if min(planes.shape[1:]) < QUIETEST_WINDOW + 2:
+        return 0.0
+    rough = np.diff(np.diff(planes, 2, 1), 2, 2) / SECOND_DIFFERENCE_GAIN
+    windows = sliding_window_view(rough**2, (QUIETEST_WINDOW, QUIETEST_WINDOW), (1, 2))
+    power = windows[:, ::2, ::2].mean((-2, -1))
+    varied = power[power > FLAT_ENERGY]
+    if not len(varied):
+        return 0.0
+    return float(np.sqrt(np.quantile(varied, QUIETEST_SHARE))) / QUIETEST_LEVEL
 
 
 def count_noise(planes: np.ndarray) -> float:

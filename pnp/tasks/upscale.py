@@ -16,7 +16,7 @@ from pnp.automatic.rules.base import Rule, Schedule
 from pnp.automatic.tiles import TILE, samples, tiled
 from pnp.automatic.units import Units
 from pnp.errors import InputError
-from pnp.estimate.noise import noise_level
+from pnp.estimate.noise import quietest_noise
 from pnp.io.limits import check_size
 from pnp.operators import Downsample, Operator
 from pnp.operators.blur import fast_size
@@ -28,10 +28,9 @@ from pnp.tasks.layout import each_image
 
 @dataclass
 class Tuned:
-    # The finest detail of a sharp, small image measures as noise. This share of its slope is discounted.
-    detail_share: float = 0.077
-    tv_weight: float = 0.6  # times σ²/(σ + 0.01), as for holes
-    cnn_weight: float = 1.3  # times σ²
+    tv_weight: float = 0.6  # times σ²/(σ + 0.01), as for holes, over the factor
+    cnn_weight: float = 0.6  # times σ²
+    least_cnn_weight: float = 4e-6  # added to that; no reduction is known exactly
     # The denoiser's levels, for each pixel of the factor: a larger one leaves more to be guessed.
     first_sigma: float = 0.05
     last_sigma: float = 0.01
@@ -81,8 +80,8 @@ def upscale(image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE
     >>> import numpy as np, pnp
     >>> small = np.tile(np.arange(16.0), (12, 1))
     >>> large = pnp.upscale(small, 2).image
-    >>> large.shape, large[10, 14:18].round(1).tolist()
-    ((24, 32), [6.8, 7.2, 7.8, 8.2])
+    >>> large.shape, bool(np.allclose(large[10, 14:18], [6.75, 7.25, 7.75, 8.25], atol=0.1))
+    ((24, 32), True)
     """
     if not (np.ndim(factor) == 0 and factor in _FACTORS):
         raise InputError(f"The factor must be 2, 3 or 4, not {factor!r}.")
@@ -125,13 +124,12 @@ def _open_reduction(frame: tuple[int, ...], factor: int, kernel: np.ndarray | No
 def _noise(y: Tensor) -> float:
     """Erring low: noise that is taken for detail does less harm here than detail taken for noise."""
     sample = samples(y)
-    measured = noise_level(sample)
+    measured = quietest_noise(sample)
     if len(y) == 3:  # fine detail is much the same in all colours, and cancels in their differences
-        differences = np.diff(sample.reshape(-1, 3, *sample.shape[1:]), axis=1) / math.sqrt(2)
-        measured = min(measured, noise_level(differences.reshape(-1, *sample.shape[1:])))
-    slope = float(np.sqrt(np.mean(np.diff(sample) ** 2))) if sample.shape[-1] > 1 else 0.0
-    variance = measured**2 - (TUNED.detail_share * slope) ** 2
-    return math.sqrt(max(variance, _LEAST_SIGMA**2))
+        plane = sample.shape[1:]
+        differences = np.diff(sample.reshape(-1, 3, *plane), axis=1) / math.sqrt(2)
+        measured = min(measured, quietest_noise(differences.reshape(-1, *plane)))
+    return max(measured, _LEAST_SIGMA)
 
 
 def _rule(sigma: float, factor: int) -> Rule:
@@ -139,7 +137,7 @@ def _rule(sigma: float, factor: int) -> Rule:
     first = factor * TUNED.first_sigma + last
     return Rule(
         tv_weight=TUNED.tv_weight * sigma**2 / (sigma + _FAINT_SLOPE) / factor,
-        cnn_weight=TUNED.cnn_weight * sigma**2,
+        cnn_weight=TUNED.cnn_weight * sigma**2 + TUNED.least_cnn_weight,
         schedule=Schedule(first, last, _STEPS, _AVERAGED),
         convex_solver="admm",
     )
