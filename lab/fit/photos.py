@@ -82,7 +82,7 @@ def blurs(photos: Photos, prior: str) -> Iterator[Problem]:
 def holes(photos: Photos, prior: str) -> Iterator[Problem]:
     """Pixels lost at random and in blots, with and without noise."""
     for share, blot, level in product((0.3, 0.7), (0, 1.5), (0, 4, 15)):
-        truth = photos.grey(112)
+        truth = photos.grey(128)
         field = gaussian_filter(photos.rng.normal(size=truth.shape), blot)
         missing = field < np.quantile(field, share / (1 + blot))
         y = photos.noisy(truth, level / 255) * ~missing
@@ -92,8 +92,8 @@ def holes(photos: Photos, prior: str) -> Iterator[Problem]:
 def reductions(photos: Photos, prior: str) -> Iterator[Problem]:
     """Pillow's bicubic reductions in 8 bits, grey and colour; half of them have noise."""
     for factor, level, crop in product((2, 3, 4), (0, 8), (photos.grey, photos.colour)):
-        truth = crop(120)
+        truth = crop(132)
         large = Image.fromarray((255 * truth).round().astype(np.uint8))
-        small = np.asarray(large.resize((120 // factor,) * 2, Image.Resampling.BICUBIC), np.float32)
+        small = np.asarray(large.resize((132 // factor,) * 2, Image.Resampling.BICUBIC), np.float32)
         y = photos.noisy(small, level).round() / 255
         yield Problem(task_image(pnp.upscale, y, factor, prior=prior), truth)

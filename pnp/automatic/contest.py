@@ -114,7 +114,7 @@ def _polishing(measurement: Measurement, tv_image: Tensor) -> Measurement:
 
 
 def _is_clearly_better(one: Misses, other: Misses) -> bool:
-    gains = other.left_out - one.left_out
+    gains = other.squares - one.squares
     standard_error = float(gains.std(correction=0)) / math.sqrt(len(gains))
     is_no_chance = float(gains.mean()) > _STANDARD_ERRORS * standard_error
     return is_no_chance and other.error() > _CLEAR_MARGIN * one.error()

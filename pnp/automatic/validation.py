@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -23,7 +23,6 @@ _FOLDS = 10  # a trial leaves out one part in this many
 # Few measurements make a noisy judge, but also cheap trials: small data get more parts left out in turn.
 _ENOUGH_LEFT_OUT = 1500
 _MOST_TRIED_FOLDS = 5
-_TRIAL_STEPS = 16
 _OCTAVES_AROUND_GIVEN_SIGMA = 3  # a given σ fixes the weight only up to a factor that depends on the operator
 
 
@@ -35,17 +34,12 @@ class Cancelled(Exception):
 
 
 class Misses(NamedTuple):
-    """The squared errors of a trial's images, one for each real number."""
+    """The squared errors of a trial's images, one for each real number that was left out."""
 
-    kept: Tensor
-    left_out: Tensor
+    squares: Tensor
 
     def error(self) -> float:
-        return float(self.left_out.mean())
-
-    def noise(self) -> float:
-        """σ. A fit leaves too little of the noise in the kept values, by the factor that it adds to the others."""
-        return float(self.kept.mean() * self.left_out.mean()) ** 0.25
+        return float(self.squares.mean())
 
 
 @dataclass
@@ -57,13 +51,8 @@ class Trials:
 
     @torch.no_grad()
     def judge(self, restore: Callable[[Measurement], Tensor]) -> Misses:
-        kept = []
-        left_out = []
-        for split in self.splits:
-            image = restore(split.kept)
-            kept.append(split.kept.residual(image))
-            left_out.append(split.left_out.residual(image))
-        return Misses(torch.cat(kept).square(), torch.cat(left_out).square())
+        residuals = [split.left_out.residual(restore(split.kept)) for split in self.splits]
+        return Misses(torch.cat(residuals).square())
 
     def solve(self, measurement: Measurement, prior: object, strength: float = 1.0) -> Tensor:
         """By the default solver, since the user's may be slow or take no weight."""
@@ -122,18 +111,21 @@ def with_rule_by_trial(measurement: Measurement, choices: Choices) -> tuple[Meas
 
     trials = Trials(splits, choices)
     if given is None:
-        start = trials.judge(lambda kept: _smooth(kept, sigma=0)).noise()
+        # No prediction is better than the noise, so the search comes from above. Far below the right
+        # weight all predictions are alike, and it could not tell which way to go.
+        start = trials.judge(lambda kept: _smooth(kept, sigma=0)).error() ** 0.5
     else:
-        start = given.sigma
+        start = given.sigma * general.LEVEL_PER_SIGMA
     start = min(max(start, general.LOWEST_LEVEL), general.HIGHEST_LEVEL)
 
-    def at_octave(part: Measurement, octave: float) -> Measurement:
-        level = start * 2 ** (octave / 2)  # the weight goes as the level's square
-        return replace(part, noise=Noise(level), rule=general.rule(level))
+    def level_at(octave: float) -> float:
+        return start * 2 ** (octave / 2)  # the weight goes as the level's square
 
     @cache
     def misses(octave: int) -> Misses:
-        return trials.judge(lambda kept: trials.solve(_hurried(at_octave(kept, octave)), choices.prior))
+        level = level_at(octave)
+        tried = partial(replace, noise=Noise(level), rule=general.trial_rule(level))
+        return trials.judge(lambda kept: trials.solve(tried(kept), choices.prior))
 
     lowest = math.ceil(2 * math.log2(general.LOWEST_LEVEL / start))
     highest = math.floor(2 * math.log2(general.HIGHEST_LEVEL / start))
@@ -142,26 +134,16 @@ def with_rule_by_trial(measurement: Measurement, choices: Choices) -> tuple[Meas
         highest = min(highest, _OCTAVES_AROUND_GIVEN_SIGMA)
     octave = best_octave(lambda k: misses(k).error(), lowest, highest)
 
-    best = misses(round(octave))
-    noise = given or Noise(max(best.noise(), general.LOWEST_LEVEL))
+    noise = given or Noise(level_at(octave) / general.LEVEL_PER_SIGMA)
     verdict = Verdict(
-        ours=best.error(),
-        smooth=trials.judge(lambda kept: _smooth(kept, best.noise())).error(),
+        ours=misses(round(octave)).error(),
+        smooth=trials.judge(lambda kept: _smooth(kept, noise.sigma)).error(),
         constant=trials.judge(lambda kept: baseline.constant_image(*kept.weighted())).error(),
     )
 
-    def chosen(part: Measurement) -> Measurement:
-        return replace(at_octave(part, octave), noise=noise)
-
+    chosen = partial(replace, noise=noise, rule=general.rule(level_at(octave)))
     ready_splits = [Split(chosen(split.kept), split.left_out) for split in splits]
     return replace(chosen(measurement), splits=lambda: ready_splits), verdict
-
-
-def _hurried(measurement: Measurement) -> Measurement:
-    """A shorter schedule ranks the weights as the whole one does."""
-    assert measurement.rule is not None
-    schedule = measurement.rule.schedule._replace(steps=_TRIAL_STEPS)
-    return replace(measurement, rule=replace(measurement.rule, schedule=schedule))
 
 
 def _smooth(measurement: Measurement, sigma: float) -> Tensor:

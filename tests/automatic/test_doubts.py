@@ -27,6 +27,7 @@ SINOGRAM = RNG.normal(Radon(PHANTOM.shape, ANGLES, 48)(torch.tensor(PHANTOM)).nu
 MAPS = coil_maps(48).numpy()
 LINES = (np.arange(48) % 2 == 0) | (abs(np.arange(48) - 24) < 6)
 KSPACE = LINES * (to_kspace(torch.tensor(MAPS * PHANTOM)).numpy() + RNG.normal(0, 0.004, (4, 48, 48, 2)) @ [1, 1j])
+NOISY_KSPACE = KSPACE + LINES * (RNG.normal(0, 0.03, (4, 48, 48, 2)) @ [1, 1j])
 
 SMALL = torch.tensor(sample("camera", 24)).float()
 PATTERNS = random(300, 24 * 24).float()
@@ -42,8 +43,9 @@ def ct(angles=ANGLES, center=23.5):
     return pnp.ct(SINOGRAM, angles, center=center, prior="tv")
 
 
-def to_grey(x, sigma):
-    return x.lerp(torch.full_like(x, 0.5), min(1.0, 5 * sigma))
+def mirrored(x, sigma):
+    """A prior for images that are symmetric, as this one is not."""
+    return (x + x.flip(-1)) / 2
 
 
 GOOD = {
@@ -55,7 +57,7 @@ GOOD = {
     "counts": lambda: deblur(np.random.default_rng(0).poisson(50 * BLURRED), noise="poisson"),
     "a clean photograph": lambda: pnp.denoise(SCENE),
     "impulses, as such": lambda: pnp.denoise(SALTED, noise="impulse"),
-    "upscale": lambda: pnp.upscale(SCENE[::2, ::2]),
+    "upscale": lambda: pnp.upscale(sample("camera", 48)),
     "ct": ct,
     "mri": lambda: pnp.mri(KSPACE, maps=MAPS, prior="cnn"),
     "camera": lambda: pnp.reconstruct(CAMERA, SUMS),
@@ -63,14 +65,14 @@ GOOD = {
 BAD = {
     "the kernel's direction": (lambda: deblur(kernel=read_kernel("motion:11,120")), "kernel is likely wrong"),
     "a kernel too large": (lambda: deblur(kernel=read_kernel("disk:7")), "kernel's shape and size"),
-    "a sigma too low": (lambda: deblur(GRAINY, sigma=0.002), "If you gave sigma"),
+    "a sigma too low": (lambda: pnp.mri(NOISY_KSPACE, maps=MAPS, sigma=0.003, prior="cnn"), "If you gave sigma"),
     "a sigma too high": (lambda: deblur(sigma=0.15), "less noise than the given sigma"),
     "impulses": (lambda: pnp.denoise(SALTED), "noise='impulse'"),
     "the axis": (lambda: ct(center=27), "the axis"),
     "the angles": (lambda: ct(2 * ANGLES), "the angles"),
     "the coil maps": (lambda: pnp.mri(KSPACE, maps=MAPS[::-1], prior="cnn"), "coil maps"),
     "the patterns' order": (lambda: pnp.reconstruct(CAMERA, SUMS.roll(1), prior="tv"), "their order"),
-    "the prior": (lambda: pnp.reconstruct(CAMERA, SUMS, prior=to_grey), "prior likely does not suit"),
+    "the prior": (lambda: pnp.reconstruct(CAMERA, SUMS, prior=mirrored), "prior likely does not suit"),
 }
 
 

@@ -51,9 +51,9 @@ def test_the_weight_is_near_the_best(build, noise):
 def test_the_noise_is_found_in_the_units_of_the_data():
     camera = bayer_mosaic(PHOTO)
     y = 500 * camera.forward(camera.scene) + 40 * random(48, 48).float()
-    result = pnp.reconstruct(camera[1:], y, prior="tv")
-    assert result.settings["sigma"] == pytest.approx(40, rel=0.2)
-    assert psnr(result.image / 500, camera.scene) > 23
+    result = pnp.reconstruct(camera[1:], y)
+    assert result.settings["sigma"] == pytest.approx(40, rel=0.3)
+    assert psnr(result.image / 500, camera.scene) > 25
 
 
 def test_strength_multiplies_the_weight_that_was_found():

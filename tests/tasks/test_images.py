@@ -101,10 +101,13 @@ def test_colour_beats_its_input_and_grey_saved_as_colour_stays_grey():
     np.testing.assert_allclose(pnp.denoise(np.dstack([grey] * 3)).image[..., 2], pnp.denoise(grey).image, atol=1e-4)
 
 
-def test_strength_smooths():
-    y, restore, _ = TASKS["deblur"]
-    roughness = [abs(np.diff(restore(y, strength=strength).image)).mean() for strength in (1, 4, 16)]
-    assert roughness == sorted(roughness, reverse=True)
+@pytest.mark.filterwarnings("ignore::pnp.InputWarning")
+@pytest.mark.parametrize("prior", ["cnn", "tv"])
+@pytest.mark.parametrize("task", ["deblur", "denoise"])
+def test_strength_smooths(task, prior):
+    y, restore, _ = TASKS[task]
+    low, usual, high = (abs(np.diff(restore(y, prior=prior, strength=s).image)).mean() for s in (0.25, 1, 4))
+    assert 0.97 * low > usual > high / 0.97
 
 
 @pytest.mark.parametrize("boundary", ["open", "periodic"])

@@ -1,6 +1,6 @@
 """The weight and schedule for any operator of unit gain. Only a trial can tell which `level` suits it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pnp.automatic.rules.base import Rule, Schedule
 
@@ -16,6 +16,7 @@ class Tuned:
 
 TUNED = Tuned()
 
+LEVEL_PER_SIGMA = 0.85  # the best weight is about 0.7·σ², as for the known operators
 LOWEST_LEVEL = 1e-3  # below this, data count as exact
 HIGHEST_LEVEL = 2.0  # above this, they say nothing about an image on [0, 1]
 _TV_SLOPE = 0.1  # a photograph's typical gradient; it only sets where TV's trials begin
@@ -23,6 +24,10 @@ _STEPS = 32  # compressive measurements gain from each of these
 _AVERAGED = 0.4
 _CG_STEPS = 5  # there is no preconditioner
 _TOL = 5e-4
+
+# A short schedule ranks the weights as the whole one does, if it stays high enough to fill in what is
+# left out. Otherwise a higher level would win only for raising the schedule.
+_TRIAL_SCHEDULE = Schedule(first=0.15, last=0.04, steps=16, averaged=_AVERAGED)
 
 
 def rule(level: float) -> Rule:
@@ -37,3 +42,10 @@ def rule(level: float) -> Rule:
         tol=_TOL,
         cg_steps=_CG_STEPS,
     )
+
+
+def trial_rule(level: float) -> Rule:
+    whole = rule(level)
+    first = max(whole.schedule.first, _TRIAL_SCHEDULE.first)
+    last = max(whole.schedule.last, _TRIAL_SCHEDULE.last)
+    return replace(whole, schedule=_TRIAL_SCHEDULE._replace(first=first, last=last))
