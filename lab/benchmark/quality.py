@@ -7,6 +7,7 @@ from functools import partial
 
 from lab.benchmark import quality_photographs as photographs
 from lab.benchmark import quality_scans as scans
+from lab.benchmark.quality_operators import operators
 
 PROTOCOLS = {
     "photos": photographs.shaken,
@@ -23,4 +24,5 @@ PROTOCOLS = {
     "bead": scans.bead,
     "poisson": photographs.poisson,
     "upscale": photographs.upscale,
+    "operators": operators,
 }

@@ -16,7 +16,7 @@ from skimage.restoration import inpaint_biharmonic, richardson_lucy
 import pnp
 from lab.benchmark import peers
 from lab.benchmark.data import Data, blurred, noisy
-from lab.benchmark.scoring import Rows, clipped_psnr, mean_row
+from lab.benchmark.scoring import Rows, clipped_psnr, loss_against_search, mean_row
 from pnp import io
 from pnp.priors import load_denoiser
 
@@ -143,23 +143,8 @@ def weight(data: Data) -> Rows:
                 prior=prior,
                 device=data.device,
             )
-            losses.append(_loss_against_search(restore, truth))
+            losses.append(loss_against_search(restore, truth))
         yield mean_row(f"ours, {prior}", losses, "dB below the best weight")
-
-
-def _loss_against_search(restore: Callable[..., Any], truth: np.ndarray) -> float:
-    """`strength` goes up by factors of √2 while that helps, and then down likewise."""
-    automatic = clipped_psnr(restore().image, truth)
-    best = automatic
-    for factor in (2**0.5, 2**-0.5):
-        strength = factor
-        while True:
-            score = clipped_psnr(restore(strength=strength).image, truth)
-            if not score > best:
-                break
-            best = score
-            strength *= factor
-    return best - automatic
 
 
 def poisson(data: Data) -> Rows:

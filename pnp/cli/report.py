@@ -8,7 +8,7 @@ from typing import Any
 from pnp.jobs import Done, Failed, Outcome, Report, Skipped
 from pnp.jobs.outcome import Score
 
-_SHOWN_SETTINGS = ("prior", "solver", "sigma", "weight", "epsilon", "center", "iterations", "tiles")
+_SHOWN_SETTINGS = ("prior", "first_guess", "solver", "sigma", "weight", "epsilon", "center", "iterations", "tiles")
 
 
 def exit_status(*, bad_input: bool) -> int:

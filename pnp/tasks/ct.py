@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -25,7 +24,7 @@ from pnp.solvers import Result
 from pnp.tasks import limited_arc
 from pnp.tasks.distributed import by_views
 
-BuildRadon = Callable[..., Radon]  # from the image's shape, with the scan's geometry filled in
+BuildRadon = Callable[[tuple[int, int]], Radon]  # from the image's shape, with the scan's geometry filled in
 
 _RAW_EDGE_LEVEL = 1.2  # of the mean; line integrals are lowest at the edges, in air
 _TRUNCATED_WIDTH = 1.3  # of the detector: room for an object that reaches past it, whose true width is unknown
@@ -102,7 +101,9 @@ def ct(
     if center is None:
         center = find_axis(planes(y).mean(0), degrees, bool(fan))
     side = checked_size(size, center, bins)
-    build = partial(Radon, angles=degrees, bins=bins, center=center, **fan)
+
+    def build(shape: tuple[int, int]) -> Radon:
+        return Radon(shape, degrees, bins, center, **fan)
 
     def restore(item: Tensor, _: tuple[int, ...]) -> Result:
         data = working(item, sinogram, choices.device)
