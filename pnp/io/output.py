@@ -122,7 +122,7 @@ def _is_stack(pixels: np.ndarray, like: Picture | None) -> bool:
         return pixels.ndim == 4
     if like is not None and like.stack:
         return True
-    if like is not None and like.pixels.shape == pixels.shape:
+    if like is not None and like.pixels.shape[2:] == pixels.shape[2:]:  # it has the same channels
         return False
     return pixels.shape[-1] not in (1, 3, 4)
 

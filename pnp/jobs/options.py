@@ -52,6 +52,7 @@ class Task:
     opened_by: str = "pnp.jobs.pictures:open_slices"
     keeps_format: bool = True  # whether, in a folder, an output takes its input's format
     extra_solvers: tuple[str, ...] = ()  # those that only this task has
+    enlarged_by: str | None = None  # the option that multiplies the image's sides, if one does
 
     def function(self) -> Callable[..., Any]:
         return getattr(import_module(f"pnp.tasks.{self.name}"), self.name)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pnp import io
 from pnp.errors import InputError
+from pnp.io.enlarge import for_enlarged
 from pnp.jobs.notes import warn
 from pnp.jobs.options import Kind
 from pnp.jobs.request import Job
@@ -31,7 +32,10 @@ def open_slices(job: Job) -> Iterator[Source]:
     """For any task that takes an image, and its options as keywords."""
     options = _read_options(job)
     with _opened(job) as picture:
-        yield _slice_by_slice(job, picture, lambda _: options)
+        source = _slice_by_slice(job, picture, lambda _: options)
+        if job.task.enlarged_by:
+            source = _enlarged(source, picture, int(options[job.task.enlarged_by]))
+        yield source
 
 
 @contextmanager
@@ -151,6 +155,15 @@ def _slice_by_slice(job: Job, picture: io.Picture, options_of: Callable[[int], K
         indices = range(len(picture.pixels))
     size = math.prod(picture.slice_shape)
     return Source(indices, restore, read, size, like=picture, is_stack=picture.stack)
+
+
+def _enlarged(source: Source, picture: io.Picture, factor: int) -> Source:
+    def view(index: int) -> np.ndarray:
+        """At the result's size, so that the figure gives both one grey scale."""
+        return source.view(index).repeat(factor, axis=0).repeat(factor, axis=1)
+
+    like = for_enlarged(picture, factor)
+    return replace(source, view=view, size=source.size * factor**2, like=like)
 
 
 def _as_volume(job: Job, picture: io.Picture, options: Keywords) -> Source:

@@ -62,6 +62,21 @@ _ENTRIES = (
     ),
     Task("denoise", "remove noise", options=(_NOISE, _TILE)),
     Task(
+        "upscale",
+        "enlarge an image, by undoing a reduction",
+        enlarged_by="factor",
+        options=(
+            Option("factor", Kind.COUNT, "for each side (default: 2)", default=2, choices=(2, 3, 4)),
+            Option(
+                "kernel",
+                Kind.KERNEL,
+                "the blur before the reduction, in the result's pixels: a file, or a formula such "
+                "as gaussian:1 or box:2 (default: bicubic)",
+            ),
+            _TILE,
+        ),
+    ),
+    Task(
         "ct",
         "reconstruct a sinogram or a raw scan",
         opened_by="pnp.jobs.ct:open_scan",

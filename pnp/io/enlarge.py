@@ -1,0 +1,94 @@
+"""What an enlarged result inherits: the same scene and metadata, on smaller pixels."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pnp.io.picture import Picture
+from pnp.io.stored import Stored, stack_of
+
+# The EXIF tags that grow with the number of pixels.
+_RESOLUTION_TAGS = (282, 283)  # XResolution, YResolution
+_CAMERA_DIRECTORY = 34665
+_CAMERA_TAGS = (40962, 40963, 41486, 41487)  # the pixel dimensions; the focal plane's resolution
+
+
+def for_enlarged(picture: Picture, factor: int) -> Picture:
+    """The `like` for a result with `factor` times as many rows and columns as `picture`.
+
+    Its `pixels` are still the input's, and give only the type and the channels.
+    """
+    like = replace(picture)
+    if picture.alpha is not None:
+        like.alpha = _enlarged_alpha(picture.alpha, factor)
+    if picture.dpi:
+        like.dpi = (picture.dpi[0] * factor, picture.dpi[1] * factor)
+    if picture.spacing:
+        dz, dy, dx = picture.spacing
+        like.spacing = (dz, dy / factor, dx / factor)
+    if picture.exif:
+        # Some cameras' tags cannot be written back, and the old ones would give the wrong size.
+        like.exif = None
+        with suppress(Exception):
+            like.exif = _enlarged_exif(picture.exif, factor)
+    if picture.nifti_header is not None:
+        like.nifti_header = _enlarged_nifti_header(picture.nifti_header, factor)
+    return like
+
+
+def _enlarged_alpha(alpha: Any, factor: int) -> Any:
+    if alpha.ndim == 2:
+        return _bicubic(alpha, factor)
+    if not isinstance(alpha, Stored):
+        return np.stack([_bicubic(plane, factor) for plane in alpha])
+    slices, height, width = alpha.shape
+    shape = (slices, factor * height, factor * width)
+    return stack_of(alpha.path, shape, alpha.dtype, lambda index: _bicubic(alpha[index], factor))
+
+
+def _bicubic(plane: np.ndarray, factor: int) -> np.ndarray:
+    from PIL import Image
+
+    height, width = plane.shape
+    small = Image.fromarray(plane.astype(np.float32))
+    large = small.resize((factor * width, factor * height), Image.Resampling.BICUBIC)
+    values = np.array(large, np.float64).clip(plane.min(), plane.max())  # a cubic overshoots
+    if plane.dtype.kind != "f":
+        values = np.rint(values)
+    return values.astype(plane.dtype)
+
+
+def _enlarged_exif(data: bytes, factor: int) -> bytes:
+    from PIL import Image
+
+    exif = Image.Exif()
+    exif.load(data)
+    _multiply(exif, _RESOLUTION_TAGS, factor)
+    if _CAMERA_DIRECTORY in exif:
+        _multiply(exif.get_ifd(_CAMERA_DIRECTORY), _CAMERA_TAGS, factor)
+    return exif.tobytes()
+
+
+def _multiply(directory: Any, tags: tuple[int, ...], factor: int) -> None:
+    for tag in tags:
+        if tag in directory:
+            directory[tag] = directory[tag] * factor
+
+
+def _enlarged_nifti_header(header: Any, factor: int) -> Any:
+    """The volume stays where it is in the scanner's space."""
+    # An affine places the centres of voxels, and the first small one's is nearer the corner.
+    shift = (1 / factor - 1) / 2
+    to_old_voxels = np.diag([1 / factor, 1 / factor, 1, 1])
+    to_old_voxels[:2, 3] = shift
+
+    enlarged = header.copy()
+    enlarged["dim"][1:3] *= factor
+    enlarged["pixdim"][1:3] /= factor
+    if header["qform_code"]:
+        enlarged.set_qform(header.get_qform() @ to_old_voxels, int(header["qform_code"]))
+    if header["sform_code"]:
+        enlarged.set_sform(header.get_sform() @ to_old_voxels, int(header["sform_code"]))
+    return enlarged
