@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pnp.errors import InputError
-from pnp.io.failures import require_medical
+from pnp.io.failures import require_extra
 from pnp.io.paths import ARRAY_FORMATS, STACK_FORMATS, Spec, output_format
 
 _KEPT_LETTERS = 40  # of a name, in its temporary one, which must not pass the disk's limit
@@ -98,7 +98,7 @@ def check_output(
     if kind == "cfl":
         check_destination(path.with_suffix(".hdr"), overwrite=overwrite)
     if kind == "nifti":
-        require_medical(path, "nibabel")
+        require_extra(path, "nibabel")
 
 
 @contextmanager

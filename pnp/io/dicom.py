@@ -1,4 +1,4 @@
-"""DICOM, through the `medical` extra."""
+"""One DICOM file, through the `medical` extra."""
 
 from pathlib import Path
 from typing import Any
@@ -6,67 +6,100 @@ from typing import Any
 import numpy as np
 
 from pnp.errors import InputError
-from pnp.io.failures import require_medical
+from pnp.io.dicom_geometry import are_apart, depths, frame_tags, place, planes_of
+from pnp.io.failures import require_extra, warn
 from pnp.io.limits import MAX_PIXELS, check_size
 from pnp.io.picture import Picture, full_scale
 from pnp.io.stored import native
 
 
 def read_dicom(path: Path) -> Picture:
-    require_medical(path, "pydicom")
+    require_extra(path, "pydicom")
     import pydicom
 
     data = pydicom.dcmread(path)
+    picture = read_pixels(path, data)
+    planes = planes_of(data, frame_count(data))
+    along_normal = depths(planes)
+    if along_normal is not None and are_apart(along_normal) and not _runs_one_way(along_normal):
+        warn(f"{path}: its frames were stored out of order, and were sorted by position.")
+        order = np.argsort(along_normal)
+        picture.pixels = picture.pixels[order]
+        planes = [planes[index] for index in order]
+    place(picture, planes, path)
+    return picture
+
+
+def frame_count(data: Any) -> int:
+    return int(data.get("NumberOfFrames") or 1)
+
+
+def read_pixels(path: Path, data: Any) -> Picture:
+    """What the stored samples stand for, with the least value black."""
     if "Rows" not in data:
         raise InputError(
             f"{path} is a DICOM file without an image, or is truncated; choose a file with pixel data.",
         )
-    frames = int(data.get("NumberOfFrames") or 1)
+    frames = frame_count(data)
     check_size(path, (data.Rows, data.Columns), MAX_PIXELS)
-    check_size(path, (frames, data.Rows, data.Columns))
-    pixels, white = _values(data, frames)
-    picture = Picture(pixels, white=white, stack=frames > 1)
+    check_size(path, (frames, data.Rows, data.Columns, data.get("SamplesPerPixel") or 1))
+    stored = data.pixel_array.astype(native(data.pixel_array.dtype))
+    has_frame_axis = stored.ndim > 2 + int(data.SamplesPerPixel > 1)
+    if has_frame_axis and len(stored) != frames:  # pydicom returns all that the bytes would fill
+        raise ValueError(f"its header gives {frames} frames, and its data {len(stored)}")
 
-    measures = _frame_tags(data, "PixelMeasuresSequence", 0)
-    steps = measures.get("PixelSpacing")
-    if steps and min(steps) > 0:
-        dz = measures.get("SpacingBetweenSlices") or measures.get("SliceThickness") or steps[0]
-        picture.spacing = (abs(float(dz)), float(steps[0]), float(steps[1]))
-        picture.unit = "mm"
-    return picture
+    pixels, white = _values(data, stored, frames)
+    if data.PhotometricInterpretation == "MONOCHROME1":  # there, the least value is white
+        pixels = _sum_of_ends(data, stored, frames) - pixels
+        if pixels.dtype.kind == "f":
+            warn(
+                f"{path} shows its least value as white, so it was inverted "
+                "within its range, and is no longer in its own units.",
+            )
+    return Picture(pixels, white=white, stack=frames > 1)
 
 
-def _values(data: Any, frames: int) -> tuple[np.ndarray, float | None]:
-    """What the stored samples stand for, and the value of white if that has one."""
+def _runs_one_way(along_normal: np.ndarray) -> bool:
+    gaps = np.diff(along_normal)
+    return bool((gaps > 0).all() or (gaps < 0).all())
+
+
+def _values(data: Any, stored: np.ndarray, frames: int) -> tuple[np.ndarray, float | None]:
+    """The samples in the modality's units, and the value of white if that has one."""
     from pydicom.pixels import apply_color_lut, apply_modality_lut
 
-    pixels = data.pixel_array.astype(native(data.pixel_array.dtype))
     if data.PhotometricInterpretation == "PALETTE COLOR":
-        pixels = apply_color_lut(pixels, data)
-        return pixels, full_scale(pixels.dtype)
-    if "ModalityLUTSequence" in data:
-        return apply_modality_lut(pixels, data).astype(np.float32), None
+        colours = apply_color_lut(stored, data)
+        return colours, full_scale(colours.dtype)
+    if data.get("ModalityLUTSequence"):
+        return apply_modality_lut(stored, data).astype(np.float32), None
 
-    rescales = [_frame_tags(data, "PixelValueTransformationSequence", i) for i in range(frames)]
+    rescales = [frame_tags(data, "PixelValueTransformationSequence", i) for i in range(frames)]
     slopes = np.array([float(tags.get("RescaleSlope") or 1) for tags in rescales])
     intercepts = np.array([float(tags.get("RescaleIntercept") or 0) for tags in rescales])
     if (slopes != 1).any() or intercepts.any():
-        frames_last = pixels.T * slopes + intercepts
+        frames_last = stored.T * slopes + intercepts
         return frames_last.T.astype(np.float32), None
 
-    if full_scale(pixels.dtype) is None:
-        return pixels, None
-    sign_bits = int(pixels.dtype.kind == "i")
-    white = 2.0 ** (data.BitsStored - sign_bits) - 1
-    if data.PhotometricInterpretation == "MONOCHROME1" and pixels.dtype.kind == "u":
-        pixels = int(white) - pixels  # there, 0 is white
-    return pixels, white
+    if full_scale(stored.dtype) is None:
+        return stored, None
+    return stored, float(_stored_range(data)[1])
 
 
-def _frame_tags(data: Any, sequence: str, frame: int) -> Any:
-    """Enhanced DICOM keeps in groups, for one frame or all, what the classic form has on top."""
-    places = {"PerFrameFunctionalGroupsSequence": frame, "SharedFunctionalGroupsSequence": 0}
-    for groups, index in places.items():
-        if data.get(groups) and data[groups][index].get(sequence):
-            return data[groups][index][sequence][0]
-    return data
+def _stored_range(data: Any) -> tuple[int, int]:
+    if data.PixelRepresentation:  # signed
+        half = 2 ** (data.BitsStored - 1)
+        return -half, half - 1
+    return 0, 2**data.BitsStored - 1
+
+
+def _sum_of_ends(data: Any, stored: np.ndarray, frames: int) -> float:
+    """The least value that the file could hold plus the largest. Less a value, it is the inverse."""
+    if stored.dtype.kind == "f":
+        return 0
+    if data.get("ModalityLUTSequence"):
+        bits = data.ModalityLUTSequence[0].LUTDescriptor[2]
+        return 2**bits - 1
+    ends = np.tile(np.array(_stored_range(data), stored.dtype), (frames, 1))
+    values, _ = _values(data, ends, frames)
+    return values.min().item() + values.max().item()

@@ -35,6 +35,8 @@ def for_enlarged(picture: Picture, factor: int) -> Picture:
             like.exif = _enlarged_exif(picture.exif, factor)
     if picture.nifti_header is not None:
         like.nifti_header = _enlarged_nifti_header(picture.nifti_header, factor)
+    if picture.affine is not None:
+        like.affine = picture.affine @ _to_old_voxels(factor)
     return like
 
 
@@ -77,13 +79,17 @@ def _multiply(directory: Any, tags: tuple[int, ...], factor: int) -> None:
             directory[tag] = directory[tag] * factor
 
 
-def _enlarged_nifti_header(header: Any, factor: int) -> Any:
-    """The volume stays where it is in the scanner's space."""
+def _to_old_voxels(factor: int) -> np.ndarray:
     # An affine places the centres of voxels, and the first small one's is nearer the corner.
     shift = (1 / factor - 1) / 2
     to_old_voxels = np.diag([1 / factor, 1 / factor, 1, 1])
     to_old_voxels[:2, 3] = shift
+    return to_old_voxels
 
+
+def _enlarged_nifti_header(header: Any, factor: int) -> Any:
+    """The volume stays where it is in the scanner's space."""
+    to_old_voxels = _to_old_voxels(factor)
     enlarged = header.copy()
     enlarged["dim"][1:3] *= factor
     enlarged["pixdim"][1:3] /= factor

@@ -10,6 +10,7 @@ from pathlib import Path
 from pnp.errors import InputError, InputWarning
 
 _LONGEST_CAUSE = 160  # letters; some decoders quote the file in their message
+_EXTRAS = {"pydicom": "medical", "nibabel": "medical"}
 
 
 def warn(message: str) -> None:
@@ -53,8 +54,8 @@ def captured_log(name: str) -> Iterator[list[str]]:
         logging.getLogger(name).removeFilter(keep)
 
 
-def require_medical(path: Path, package: str) -> None:
+def require_extra(path: Path, package: str) -> None:
     if find_spec(package) is None:
         raise InputError(
-            f"{path} needs {package}; install it with: pip install 'pnp-restore[medical]'.",
+            f"{path} needs {package}; install it with: pip install 'pnp-restore[{_EXTRAS[package]}]'.",
         )

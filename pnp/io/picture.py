@@ -44,7 +44,10 @@ class Picture:
     hyperstack : bool
         Whether the channels are a microscope's, stored as planes, and not red, green and blue.
     nifti_header : nibabel header, optional
-        Holds the affine.
+        Holds the affine, and the scaling of stored integers.
+    affine : (4, 4) array, optional
+        Of DICOM: from (column, row, slice, 1) to millimetres towards the patient's right, front
+        and head.
 
     Examples
     --------
@@ -68,6 +71,7 @@ class Picture:
     ome: bool = False
     hyperstack: bool = False
     nifti_header: Any = None
+    affine: np.ndarray | None = None
 
     @property
     def slice_shape(self) -> tuple[int, ...]:
