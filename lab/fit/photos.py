@@ -15,6 +15,8 @@ from pnp import io
 from pnp.errors import InputError
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+_SUFFIXES = (".png", ".webp", ".bmp")  # lossless, and read by Pillow
+_LARGEST_CROP = 256
 _TRIES = 4  # a crop is the most detailed of this many; plain sky would score high whatever the weight
 
 
@@ -29,17 +31,16 @@ class Photos:
     """Seeded crops from a folder of clean photographs."""
 
     def __init__(self, folder: Path, seed: int) -> None:
-        self.paths = sorted(path for path in folder.rglob("*") if path.suffix.lower() in io.IMAGE_SUFFIXES)
+        paths = sorted(path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
+        self.paths = [path for path in paths if _shorter_side(path) >= _LARGEST_CROP]
         if not self.paths:
-            raise InputError(f"{folder}: no images there; give a folder of clean photographs.")
+            raise InputError(f"{folder}: no photograph of {_LARGEST_CROP} pixels a side or more is there.")
         self.rng = np.random.default_rng(seed)
 
     def colour(self, side: int) -> np.ndarray:
         path = self.paths[self.rng.integers(len(self.paths))]
         with Image.open(path) as file:
             photo = np.asarray(file.convert("RGB"), np.float32) / 255
-        if min(photo.shape[:2]) < side:
-            raise InputError(f"{path}: smaller than the crop of {side} pixels.")
         corners = self.rng.integers(np.array(photo.shape[:2]) - side + 1, size=(_TRIES, 2))
         crops = [photo[top : top + side, left : left + side] for top, left in corners]
         return max(crops, key=lambda crop: float(crop.std((0, 1)).sum())).copy()
@@ -49,6 +50,11 @@ class Photos:
 
     def noisy(self, clean: np.ndarray, sigma: float) -> np.ndarray:
         return clean + self.rng.normal(0, sigma, clean.shape).astype(np.float32)
+
+
+def _shorter_side(path: Path) -> int:
+    with Image.open(path) as file:
+        return min(file.size)
 
 
 def task_image(task: Callable[..., Any], *data: Any, **options: Any) -> Callable[[], np.ndarray]:

@@ -1,4 +1,4 @@
-"""Train or fine-tune a denoiser on a folder of clean images. Run the same command again to resume."""
+"""Train or fine-tune a denoiser on a folder of images. Run the same command again to resume."""
 
 import argparse
 import sys
@@ -28,6 +28,8 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("folder", type=Path, help="clean images; subfolders are searched too")
     add("-o", "--output", type=Path, default=Path("denoiser.safetensors"), help="the file to pass to --checkpoint")
+    add("--noise", choices=("white", "camera", "microscope", "all"), default="white", help="the kind to simulate")
+    add("--pairs", type=Path, metavar="FOLDER", help="second noisy frames, named as the first; none need be clean")
     add("--minutes", type=_positive, default=20.0, help="how long to train")
     add("--steps", type=_count, help="train for this many steps instead")
     add("--init", default="bundled", help="what to start from: bundled, scratch, or an earlier output")
@@ -52,11 +54,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         from lab.training.setup import start
 
         score = start(arguments)
+    except ModuleNotFoundError as error:
+        if error.name != "torchvision":
+            raise
+        print('error: training needs torchvision; install it with pip install ".[train]".', file=sys.stderr)
+        return 2
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Stopped. Run the same command again to resume from the last save.", file=sys.stderr)
         return 130
-    print(f"Wrote {arguments.output} ({score:.2f} dB at sigma 25); pass it to --checkpoint.", file=sys.stderr)
+    print(f"Wrote {arguments.output} ({score}); pass it to --checkpoint.", file=sys.stderr)
     return 0

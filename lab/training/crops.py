@@ -1,6 +1,5 @@
 """Random clean crops from a set of images held in memory. All draws use torch's global generator."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 from torchvision.transforms import InterpolationMode, v2
 
+from lab.training.dice import chance, log_uniform
 from lab.training.synthetic import dead_leaves
 
 _SYNTHETIC_IMAGES = 2000  # few enough to keep, too many to learn by heart
@@ -15,24 +15,14 @@ _NATIVE_SHARE = 0.5  # of the crops keep their pixels: resampling would soften e
 _ZOOMS = (0.55, 1.4)  # below 1 for finer detail than the photographs have, above for softer optics
 _LEAST_DETAIL = 0.002  # added to a crop's mean slope, so that flat crops are still drawn
 
+random_turn = v2.Compose([v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(), v2.RandomApply([torch.Tensor.adjoint])])
+
 
 def with_channels(image: Tensor, channels: int) -> Tensor:
     """A grey or RGB (C, H, W) image as grey or as RGB."""
     if len(image) == 3 and channels == 1:
         return v2.functional.rgb_to_grayscale(image)
     return image.expand(channels, -1, -1)
-
-
-def uniform(low: float = 0.0, high: float = 1.0) -> float:
-    return low + (high - low) * float(torch.rand(()))
-
-
-def log_uniform(low: float, high: float) -> float:
-    return math.exp(uniform(math.log(low), math.log(high)))
-
-
-def chance(probability: float) -> bool:
-    return uniform() < probability
 
 
 class Crops:
@@ -46,9 +36,6 @@ class Crops:
         self.areas = torch.tensor([float(image[0].numel()) for image in images])
         self.leaves: dict[int, Tensor] = {}
         self.resize = v2.Resize((size, size), InterpolationMode.BICUBIC)
-        self.turn = v2.Compose(
-            [v2.RandomHorizontalFlip(), v2.RandomVerticalFlip(), v2.RandomApply([torch.Tensor.adjoint])]
-        )
         jitter = v2.ColorJitter(brightness=(0.6, 1.2), contrast=(0.7, 1.3), saturation=(0.5, 1.7))
         self.recolour = v2.RandomApply([v2.RandomChannelPermutation(), jitter])
 
@@ -63,7 +50,7 @@ class Crops:
         # Colour jitter clips to [0, 1], which would cut the peaks off stretched scientific data.
         if len(crop) == 3:
             crop = self.recolour(crop.clamp(0, 1))
-        return self.turn(with_channels(crop, self.channels))
+        return random_turn(with_channels(crop, self.channels))
 
     def _detailed_crop(self) -> Tensor:
         """One of two crops, with odds in step with their detail: plain sky has little to teach."""

@@ -2,18 +2,18 @@
 
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lab.training.crops import Crops, with_channels
+from lab.training.dice import seeded
+from lab.training.examples import Batch
 from lab.training.optimiser import Optimiser
-from lab.training.white import with_white_noise
+from lab.training.scoring import Check
 from pnp.errors import InputError
 from pnp.io import atomic
 from pnp.networks.files import to_bytes
@@ -21,7 +21,12 @@ from pnp.networks.precision import has_fast_bfloat16
 from pnp.networks.unet import UNet
 
 STATE_VERSION = 1
-_REVIVE_EVERY = 500
+_REVIVE_EVERY = 500  # steps
+_REVIVE_UNTIL = 0.6  # of the run; a unit revived later has no time to learn
+_LONGEST_STEP = 10  # seconds; a suspended process spends none of the budget
+_LEAST_LEVEL = 0.01  # added to σ in the loss, so that the faintest noise does not rule it
+_LEAST_ERROR = 1e-5  # 50 dB; added to a crop's error, for the same reason
+_LOSS_GAIN = 100  # brings the gradient's norm to about 1, where it is clipped
 
 
 @dataclass(frozen=True)
@@ -37,86 +42,97 @@ class Recipe:
     save_every: float  # seconds
 
 
-def validate(network: UNet, images: Sequence[Tensor], sigma: float = 25 / 255) -> float:
-    """Mean PSNR on the middle of each image, under the same noise every time."""
-    generator, scores = torch.Generator().manual_seed(0), []
-    for image in images:
-        height, width = (min(256, side - side % network.multiple) for side in image.shape[1:])
-        top, left = (image.shape[1] - height) // 2, (image.shape[2] - width) // 2
-        clean = with_channels(image, network.channels)[None, :, top : top + height, left : left + width]
-        noisy = (clean + sigma * torch.randn(clean.shape, generator=generator)).to(network.head.weight.device)
-        with torch.no_grad():
-            restored = network(noisy, noisy.new_full((1, 1, 1, 1), sigma)).cpu()
-        scores.append(-10 * float((restored.clamp(0, 1) - clean).square().mean().log10()))
-    return float(np.mean(scores))
+@dataclass(frozen=True)
+class Lessons:
+    """What there is to learn from."""
 
+    draw: Callable[[int], Batch]  # so many examples
+    check: Check
+    relative_loss: bool = False  # for examples that differ far more in difficulty than in σ
 
-def _noisy_batch(crops: Crops, recipe: Recipe, step: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Seeded by the step, so that a resumed run sees the same crops as an unbroken one."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(int(np.random.SeedSequence([recipe.seed, step]).generate_state(1)[0]))
-        clean = crops.batch(recipe.batch)
-        noisy, sigma = with_white_noise(clean)
-    return clean, noisy, sigma
+    def loss(self, restored: Tensor, batch: Batch) -> Tensor:
+        errors = (restored - batch.target).square().mean((1, 2, 3))
+        if self.relative_loss:  # the mean PSNR
+            return (errors + _LEAST_ERROR).log().mean()
+        # The error grows about as σ does, so this gives every noise level a like say.
+        levels = batch.sigma.mean((1, 2, 3)) + _LEAST_LEVEL
+        return _LOSS_GAIN * (errors / levels).mean()
 
 
 def state_path(output: Path) -> Path:
     return output.with_name(output.name + ".state")
 
 
-def _resume(path: Path, optimiser: Optimiser) -> float:
-    try:
-        state = torch.load(path, "cpu", weights_only=True)
-        version = state["format_version"]
-        if version <= STATE_VERSION:
-            optimiser.load_state_dict(state["optimiser"])
-            return state["seconds"]
-    except Exception as error:
-        raise InputError(
-            f"{path}: damaged, or saved for another network; repeat the first run's flags, or choose another output."
-        ) from error
-    raise InputError(f"{path}: written in format version {version}; upgrade pnp-restore.")
+def train(network: UNet, lessons: Lessons, recipe: Recipe, output: Path, resume: bool) -> str:
+    """Train until the budget is spent, keeping the weights in `output`. Returns their score, in words."""
+    run = _Run(network, lessons, recipe, output)
+    if resume:
+        run.resume()
+    layout = "{percentage:3.0f}%|{bar}| {remaining} left"
+    with tqdm(total=1.0, initial=run.progress(), bar_format=layout, disable=None) as bar:
+        saved_at = run.seconds
+        while run.progress() < 1:
+            if run.seconds - saved_at > recipe.save_every:
+                run.save()
+                saved_at = run.seconds
+            run.step()
+            bar.update(run.progress() - bar.n)
+    return run.save()
 
 
-def train(
-    network: UNet, images: Sequence[Tensor], held_out: Sequence[Tensor], recipe: Recipe, output: Path, resume: bool
-) -> float:
-    """Train until the budget is spent, keeping the weights in `output`. Returns their validation PSNR."""
-    device = network.head.weight.device
-    crops = Crops(images, network.channels, recipe.crop, recipe.synthetic)
-    optimiser = Optimiser(network, recipe.rate)
-    seconds = _resume(state_path(output), optimiser) if resume else 0.0
-    forward = torch.compile(network) if recipe.compile else network
+class _Run:
+    def __init__(self, network: UNet, lessons: Lessons, recipe: Recipe, output: Path) -> None:
+        self.lessons = lessons
+        self.recipe = recipe
+        self.output = output
+        self.device = network.head.weight.device
+        self.optimiser = Optimiser(network, recipe.rate)
+        self.forward = torch.compile(network) if recipe.compile else network
+        self.seconds = 0.0
 
-    def progress() -> float:
-        return min(1, optimiser.steps / recipe.steps if recipe.steps else seconds / (60 * recipe.minutes))
+    def progress(self) -> float:
+        if self.recipe.steps:
+            return min(1, self.optimiser.steps / self.recipe.steps)
+        return min(1, self.seconds / (60 * self.recipe.minutes))
 
-    def save() -> float:
-        score = validate(optimiser.average, held_out)
-        state = {"format_version": STATE_VERSION, "seconds": seconds, "recipe": asdict(recipe)}
-        with atomic(state_path(output), overwrite=True) as temporary:
-            torch.save(state | {"optimiser": optimiser.state_dict()}, temporary)
-        with atomic(output, overwrite=True) as temporary:
-            temporary.write_bytes(to_bytes(optimiser.average, {"steps": str(optimiser.steps)}))
-        bar.write(f"step {optimiser.steps}, {seconds / 60:.1f} min: {score:.3f} dB at sigma 25", sys.stderr)
+    def step(self) -> None:
+        started = time.monotonic()
+        # Seeded by the step, so that a resumed run sees the same examples as an unbroken one.
+        with seeded(self.recipe.seed, self.optimiser.steps):
+            batch = self.lessons.draw(self.recipe.batch).to(self.device)
+        if self.optimiser.steps % _REVIVE_EVERY == 0 and self.progress() < _REVIVE_UNTIL:
+            self.optimiser.revive(batch.noisy, batch.sigma)
+        with torch.autocast(self.device.type, torch.bfloat16, enabled=has_fast_bfloat16(self.device)):
+            restored = self.forward(batch.noisy, batch.sigma)
+        self.optimiser.step(self.lessons.loss(restored, batch), self.progress())
+        self.seconds += min(time.monotonic() - started, _LONGEST_STEP)
+
+    def save(self) -> str:
+        steps = self.optimiser.steps
+        score = self.lessons.check(self.optimiser.average)
+        state = {
+            "format_version": STATE_VERSION,
+            "seconds": self.seconds,
+            "recipe": asdict(self.recipe),
+            "optimiser": self.optimiser.state_dict(),
+        }
+        with atomic(state_path(self.output), overwrite=True) as temporary:
+            torch.save(state, temporary)
+        with atomic(self.output, overwrite=True) as temporary:
+            temporary.write_bytes(to_bytes(self.optimiser.average, {"steps": str(steps)}))
+        tqdm.write(f"step {steps}, {self.seconds / 60:.1f} min: {score}", sys.stderr)
         return score
 
-    layout = "{percentage:3.0f}%|{bar}| {remaining} left"
-    with tqdm(total=1.0, initial=progress(), bar_format=layout, disable=None) as bar:
-        saved = seconds
-        while progress() < 1:
-            started = time.monotonic()
-            clean, noisy, sigma = (part.to(device) for part in _noisy_batch(crops, recipe, optimiser.steps))
-            if optimiser.steps % _REVIVE_EVERY == 0 and progress() < 0.6:
-                optimiser.revive(noisy, sigma)
-            with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device)):
-                restored = forward(noisy, sigma)
-            # The error grows about as σ does, so this gives every noise level a like say.
-            level = sigma.mean((2, 3), keepdim=True) + 0.01
-            optimiser.step(100 * ((restored - clean).square() / level).mean(), progress())
-            seconds += min(time.monotonic() - started, 10)  # a suspended process spends none of the budget
-            bar.update(progress() - bar.n)
-            if seconds - saved > recipe.save_every and progress() < 1:
-                save()
-                saved = seconds
-        return save()
+    def resume(self) -> None:
+        path = state_path(self.output)
+        try:
+            state = torch.load(path, "cpu", weights_only=True)
+            version = state["format_version"]
+            if version <= STATE_VERSION:
+                self.optimiser.load_state_dict(state["optimiser"])
+                self.seconds = state["seconds"]
+                return
+        except Exception as error:
+            mend = "repeat the first run's flags, or choose another output"
+            raise InputError(f"{path}: damaged, or saved for another network; {mend}.") from error
+        raise InputError(f"{path}: written in format version {version}; upgrade pnp-restore.")

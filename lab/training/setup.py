@@ -1,89 +1,124 @@
-"""From the command's arguments to images, a network and a recipe."""
+"""From the command's arguments to examples, a network and a recipe."""
 
 import argparse
 import sys
+from collections.abc import Sequence
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lab.training.run import Recipe, state_path, train
+from lab.training import examples
+from lab.training.crops import Crops
+from lab.training.folders import read_clean, read_pairs
+from lab.training.run import Lessons, Recipe, state_path, train
+from lab.training.scoring import real_noise_check, white_noise_check
 from pnp import io
-from pnp.automatic.arrays import choose_device, numbers
-from pnp.automatic.units import Units
+from pnp.automatic.arrays import choose_device
 from pnp.errors import InputError
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
 from pnp.priors import load_denoiser
 
+_RATE_FROM_SCRATCH = 5e-4
+_RATE_OF_FINE_TUNING = 1e-4
+_MOST_HELD_OUT = 8
+_HELD_OUT_ONE_IN = 10  # images, at most
+_FEWEST_TO_SPARE_ONE = 5
+_FIRST_CORRECTION = 0.1  # of the usual first weights, in each block's last layer: it starts near the identity
+_COLOUR_SEED_NOISE = 0.2  # of the first filters' spread; without it, they would never tell the colours apart
 
-def start(arguments: argparse.Namespace) -> float:
+
+def start(arguments: argparse.Namespace) -> str:
+    """Train, and say how well the result does."""
     output: Path = arguments.output
     resuming = state_path(output).exists() and not arguments.overwrite
     io.check_destination(output, overwrite=arguments.overwrite or resuming)
-    images = _read_folder(arguments.folder, arguments.crop)
-    channels = arguments.channels or (3 if np.mean([len(image) == 3 for image in images]) > 0.5 else 1)
+    if arguments.pairs:
+        if arguments.noise != "white" or arguments.synthetic:
+            raise InputError("With --pairs the frames bring their own noise; give neither --noise nor --synthetic.")
+        images = read_pairs(arguments.folder, arguments.pairs, arguments.crop)
+    else:
+        images = read_clean(arguments.folder, arguments.crop)
+
+    mostly_colour = np.mean([image.shape[-3] == 3 for image in images]) > 0.5
+    channels = arguments.channels or (3 if mostly_colour else 1)
     torch.manual_seed(arguments.seed)
     network = _first_network(arguments, channels).to(choose_device(arguments.device))
     if arguments.crop % network.multiple:
         raise InputError(f"--crop must be a multiple of {network.multiple}, not {arguments.crop}.")
-    # A few images are kept for validation, unless there are too few to spare any.
-    held = range(0, len(images), max(10, len(images) // 8 + 1))
-    used = [image for k, image in enumerate(images) if k not in held or len(images) < 5]
-    print(f"Training on {len(used)} images, validating on {len(held)}{'; resuming' * resuming}.", file=sys.stderr)
-    given: dict = vars(arguments) | {"rate": arguments.rate or (5e-4 if arguments.init == "scratch" else 1e-4)}
-    recipe = Recipe(**{name: given[name] for name in Recipe.__dataclass_fields__})
-    return train(network, used, [images[k] for k in held], recipe, output, resuming)
+
+    used, held_out = _split(images)
+    again = "; resuming" if resuming else ""
+    print(f"Training on {len(used)} images, validating on {len(held_out)}{again}.", file=sys.stderr)
+    return train(network, _lessons(arguments, used, held_out, channels), _recipe(arguments), output, resuming)
 
 
-def _read_folder(folder: Path, crop: int) -> list[Tensor]:
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder; give a folder of clean images.")
-    images = []
-    for path in sorted(path for path in folder.rglob("*") if path.suffix.lower() in io.IMAGE_SUFFIXES):
-        try:
-            images += _read(path, crop)
-        except InputError as error:
-            print(f"skipped: {error}", file=sys.stderr)
-    if not images:
-        raise InputError(f"{folder}: no readable image of {crop} pixels a side or more; add some, or lower --crop.")
-    return images
+def _split(images: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """Those to train on, and a few to validate on. Of very few, none is kept from the training."""
+    stride = max(_HELD_OUT_ONE_IN, len(images) // _MOST_HELD_OUT + 1)
+    held_out = list(images[::stride])
+    if len(images) < _FEWEST_TO_SPARE_ONE:
+        return list(images), held_out
+    return [image for index, image in enumerate(images) if index % stride], held_out
 
 
-def _read(path: Path, crop: int) -> list[Tensor]:
-    picture = io.read_image(path)
-    pixels = numbers(picture.pixels, f"image {path}")
-    # Deeper data rarely fill their range, and the tasks stretch them in the same way.
-    pixels = (pixels / 255 if picture.white == 255 else Units.of(pixels).inward(pixels)).float()
-    slices = [
-        part.permute(2, 0, 1) if part.ndim == 3 else part[None] for part in (pixels if picture.stack else [pixels])
-    ]
-    if min(slices[0].shape[1:]) < crop:
-        raise InputError(f"{path}: smaller than the crop of {crop} pixels.")
-    return [image for part in slices for image in ([part] if len(part) == 3 else part.split(1))]
+def _lessons(arguments: argparse.Namespace, used: list[Tensor], held_out: list[Tensor], channels: int) -> Lessons:
+    if arguments.pairs:
+        draw, draw_held_out = (
+            partial(examples.paired_batch, pairs, channels, arguments.crop) for pairs in (used, held_out)
+        )
+        return Lessons(draw, real_noise_check(draw_held_out, "from the other frame"))
+
+    crops = Crops(used, channels, arguments.crop, arguments.synthetic)
+    if arguments.noise == "white":
+        return Lessons(partial(examples.white_batch, crops), white_noise_check(held_out))
+
+    degrade = examples.NOISES[arguments.noise]
+    held_out_crops = Crops(held_out, channels, arguments.crop, synthetic=0)
+    check = real_noise_check(partial(examples.degraded_batch, held_out_crops, degrade), "under simulated noise")
+    return Lessons(partial(examples.degraded_batch, crops, degrade), check, relative_loss=True)
+
+
+def _recipe(arguments: argparse.Namespace) -> Recipe:
+    given = {field.name: getattr(arguments, field.name) for field in fields(Recipe)}
+    if arguments.rate is None:
+        given["rate"] = _RATE_FROM_SCRATCH if arguments.init == "scratch" else _RATE_OF_FINE_TUNING
+    return Recipe(**given)
 
 
 def _first_network(arguments: argparse.Namespace, channels: int) -> UNet:
     if arguments.init == "scratch":
-        if len(arguments.widths) != len(arguments.depths):
-            raise InputError("--widths and --depths must list equally many numbers.")
-        fresh = UNet(channels, arguments.widths, arguments.depths)
-        for name, weight in fresh.named_parameters():  # start close to the identity
-            weight.data *= 0.1 if "second" in name or "tail" in name else 1
-        return fresh
-    network = load_denoiser().module(channels) if arguments.init == "bundled" else load_network(Path(arguments.init))
+        return _from_scratch(channels, arguments.widths, arguments.depths)
+    if arguments.init == "bundled":
+        network = load_denoiser().module(channels)
+    else:
+        network = load_network(Path(arguments.init))
     if not isinstance(network, UNet):
         raise InputError(f"{arguments.init}: only this project's own networks can be fine-tuned; use --init bundled.")
     if network.channels > channels:
         raise InputError(f"{arguments.init}: a colour network cannot start a grey one; use --init bundled.")
-    return (network if network.channels == channels else _in_colour(network)).requires_grad_()
+    if network.channels < channels:
+        _make_colour(network)
+    return network.requires_grad_()
 
 
-def _in_colour(network: UNet) -> UNet:
-    """A colour network that begins by denoising the brightness as the grey one did."""
-    head, tail = (layer.weight.data / 3**0.5 for layer in (network.head, network.tail))
-    head, tail = head.repeat(1, 3, 1, 1), tail.repeat(3, 1, 1, 1)
-    network.head.weight.data = head + 0.2 * head.std() * torch.randn_like(head)
-    network.tail.weight.data, network.channels = tail, 3
+def _from_scratch(channels: int, widths: Sequence[int], depths: Sequence[int]) -> UNet:
+    if len(widths) != len(depths):
+        raise InputError("--widths and --depths must list equally many numbers.")
+    network = UNet(channels, widths, depths)
+    for name, weight in network.named_parameters():
+        if "second" in name or "tail" in name:
+            weight.data *= _FIRST_CORRECTION
     return network
+
+
+def _make_colour(network: UNet) -> None:
+    """The grey network becomes a colour one that begins by denoising the brightness as it did."""
+    head = network.head.weight.data.repeat(1, 3, 1, 1) / 3**0.5
+    network.head.weight.data = head + _COLOUR_SEED_NOISE * head.std() * torch.randn_like(head)
+    network.tail.weight.data = network.tail.weight.data.repeat(3, 1, 1, 1) / 3**0.5
+    network.channels = 3

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from lab.training.crops import chance, log_uniform, uniform
+from lab.training.dice import chance, log_uniform, uniform
 from pnp.networks.unet import LOWEST_SIGMA
 
 HIGHEST_SIGMA = 62 / 255

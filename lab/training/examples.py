@@ -1,0 +1,84 @@
+"""Batches of training examples: clean crops with simulated noise, or pairs of noisy frames."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torchvision.transforms import v2
+
+from lab.training.cells import as_fluorescence
+from lab.training.crops import Crops, random_turn, with_channels
+from lab.training.dice import chance, normal, one_of
+from lab.training.noises.camera import camera_noise
+from lab.training.noises.coarse import coarse_noise
+from lab.training.noises.jpeg import jpeg_noise
+from lab.training.noises.microscope import microscope_noise
+from lab.training.noises.white import with_white_noise
+from pnp.estimate.profile import fit_profile, local_brightness
+from pnp.networks.unet import LOWEST_SIGMA
+
+Degrade = Callable[[Tensor], tuple[Tensor, Tensor]]  # a clean crop -> a noisy one, and its target
+
+_LEVEL_ERROR = 0.15  # of the logarithm of the σ that the network is told, since in use that is an estimate
+_SPECIMEN_SHARE = 0.85  # of the photographs that stand in for a microscope's images; the rest stay as they are
+
+
+class Batch(NamedTuple):
+    noisy: Tensor  # (N, C, H, W)
+    target: Tensor
+    sigma: Tensor  # (N, 1, H, W): the noise's root mean square, whatever its grain
+
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(*(part.to(device) for part in self))
+
+
+def specimen_noise(photo: Tensor) -> tuple[Tensor, Tensor]:
+    """A microscope's noise, for those who have only photographs to train on."""
+    if chance(_SPECIMEN_SHARE):
+        photo = as_fluorescence(photo)
+    return microscope_noise(photo)
+
+
+def real_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
+    """Any kind, about as often as grey or colour images have it."""
+    kinds: list[Degrade] = [camera_noise, specimen_noise, jpeg_noise, coarse_noise]
+    odds = [1.5, 4, 3, 1.5] if len(clean) == 1 else [7, 0.5, 1.5, 1]
+    return one_of(kinds, odds)(clean)
+
+
+NOISES: dict[str, Degrade] = {"camera": camera_noise, "microscope": microscope_noise, "all": real_noise}
+
+
+def white_batch(crops: Crops, count: int) -> Batch:
+    clean = crops.batch(count)
+    noisy, sigma = with_white_noise(clean)
+    return Batch(noisy, clean, sigma)
+
+
+def degraded_batch(crops: Crops, degrade: Degrade, count: int) -> Batch:
+    pairs = [degrade(crops.draw()) for _ in range(count)]
+    return _with_levels(pairs, noisy_frames=1)
+
+
+def paired_batch(pairs: Sequence[Tensor], channels: int, size: int, count: int) -> Batch:
+    """Each of `pairs` is (2, C, H, W). The noise must stay as it is, so crops are only turned."""
+    crops = []
+    for _ in range(count):
+        both = random_turn(v2.RandomCrop(size)(one_of(pairs)))
+        first, second = both.flip(0) if chance(0.5) else both
+        crops.append((with_channels(first, channels), with_channels(second, channels)))
+    return _with_levels(crops, noisy_frames=2)
+
+
+def _with_levels(pairs: Sequence[tuple[Tensor, Tensor]], noisy_frames: int) -> Batch:
+    """The level follows the brightness, as it will in use. A map of the noise itself would give the target away."""
+    levels = []
+    for noisy, target in pairs:
+        brightness = local_brightness(noisy)
+        variances = (noisy - target).square().mean(0, keepdim=True) / noisy_frames
+        level = fit_profile(brightness, variances).at(brightness)
+        levels.append((level * math.exp(normal(_LEVEL_ERROR))).clamp_min(LOWEST_SIGMA))
+    noisy_crops, targets = zip(*pairs, strict=True)
+    return Batch(torch.stack(noisy_crops), torch.stack(targets), torch.stack(levels))

@@ -1,0 +1,25 @@
+"""The blocks and ringing of JPEG compression."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torchvision.transforms.v2 import functional as transforms
+
+from lab.training.dice import chance, log_uniform
+from lab.training.noises.filters import softened
+
+_COLOUR_BLOCK = 16  # pixels; colour is stored at half the resolution
+
+
+def compressed(x: Tensor, quality: int) -> Tensor:
+    """The blocks begin anywhere, since the network sees images cropped and turned."""
+    top, left = torch.randint(min(_COLOUR_BLOCK, *x.shape[1:]), (2,)).tolist()
+    padded = F.pad(x, (left, 0, top, 0), mode="reflect")
+    levels = (255 * padded).round().clamp(0, 255).to(torch.uint8)
+    return transforms.jpeg(levels, quality)[:, top:, left:] / 255
+
+
+def jpeg_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
+    if chance(0.2):
+        clean = softened(clean)
+    return compressed(clean, quality=round(log_uniform(6, 92))), clean
