@@ -8,7 +8,7 @@ from torch import Tensor
 from pnp.convex.inputs import nonzero, positive_number, real_matrix
 from pnp.convex.solution import Callback, Solution, as_solution, in_kind_of
 from pnp.errors import InputError
-from pnp.operators.inverse import noise_like
+from pnp.operators.krylov import noise_like
 from pnp.priors.base import soft_threshold
 from pnp.solvers.loop import change, iterate
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from pnp._tensors import per_item
 from pnp.convex.inputs import real_matrix
-from pnp.operators.base import Identity, Operator, Penalties, cached_like
+from pnp.operators.base import Identity, Operator, Penalties
+from pnp.operators.cache import derived_from
 from pnp.operators.inverse import Inverse
 
 
@@ -46,11 +47,11 @@ class Matrix(Operator):
         self.shape = (columns,)
         self.out_shape = (rows,)
 
-    @cached_like
+    @derived_from("_matrix")
     def _entries(self, like: Tensor) -> Tensor:
         return self._matrix.to(like)
 
-    @cached_like
+    @derived_from("_matrix")
     def _eigenpairs(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Of AᵀA, with the vectors in rows. A wide matrix leaves out those of its null space."""
         _, singular_values, vectors = torch.linalg.svd(self._matrix, full_matrices=False)

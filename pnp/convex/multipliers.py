@@ -11,7 +11,7 @@ from pnp.convex.infeasible import raise_if_infeasible
 from pnp.convex.inputs import check_tensor, nonzero, positive_number
 from pnp.convex.solution import Callback, Map, Solution, as_solution, identity, in_kind_of
 from pnp.errors import InputError
-from pnp.operators.inverse import noise_like
+from pnp.operators.krylov import noise_like
 from pnp.solvers.loop import iterate
 
 # The usual rule (Bertsekas 1982): ρ grows when a step fails to cut the violation to a quarter.

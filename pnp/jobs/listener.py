@@ -90,8 +90,7 @@ class Watch:
 class Steps:
     """A task's callback for one slice, whose result has `size` values.
 
-    A run counts by the size of its image, so a tile counts for its part of the slice, and a trial
-    on a small sample for little.
+    A run counts by the size of its image, so a tile counts for its part of the slice.
     """
 
     def __init__(self, watch: Watch, size: int) -> None:
@@ -102,6 +101,9 @@ class Steps:
         self._iteration = 0
 
     def __call__(self, step: "Progress") -> None:
+        if step.iteration == 0:  # a trial, of which there is no telling how many will follow
+            self._watch.check()
+            return
         if step.iteration <= self._iteration:  # a new run has begun
             self._earlier_runs += self._this_run
         self._iteration = step.iteration

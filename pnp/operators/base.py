@@ -15,11 +15,8 @@ from torch import Tensor
 
 from pnp._tensors import Scalar, batch_axes, dot, first_item, has_values, per_item, ratio
 from pnp.errors import InputError
-from pnp.operators.cache import cached_like
 from pnp.operators.inverse import Inverse, normal_inverse
 from pnp.operators.krylov import largest_eigenvalue, noise_like
-
-__all__ = ["Identity", "Isometry", "Operator", "Penalties", "Product", "cached_like"]
 
 Penalties = Sequence[tuple[Scalar, "Operator"]]  # pairs (ρ, T) that stand for Σ ρ·TᴴT
 

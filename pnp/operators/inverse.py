@@ -7,21 +7,8 @@ import torch
 from torch import Tensor
 
 from pnp._tensors import Scalar, batch_axes, per_item, ratio
-from pnp.operators.krylov import conjugate_gradients, largest_eigenvalue, noise_like
-from pnp.operators.spectral import fft, filtered
-
-# With the tools from which solvers build inverses of their own.
-__all__ = [
-    "Inverse",
-    "fft",
-    "filtered",
-    "largest_eigenvalue",
-    "noise_like",
-    "normal_inverse",
-    "reciprocal",
-    "unseen_data",
-    "weighted_spectra",
-]
+from pnp.operators.krylov import conjugate_gradients
+from pnp.operators.spectral import filtered
 
 Inverse = Callable[[Tensor, Tensor], Tensor]  # (right-hand side, guess) -> solution
 Parts = list[tuple[Scalar, Tensor]]  # pairs (ρ, eigenvalues) that stand for Σ ρ·eigenvalues

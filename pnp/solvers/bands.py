@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from pnp._tensors import Scalar
 from pnp.operators import Operator
-from pnp.operators.inverse import fft, filtered
+from pnp.operators.spectral import fft, filtered
 from pnp.priors.base import squared
 from pnp.solvers.terms import Term
 

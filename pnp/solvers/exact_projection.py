@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pnp._tensors import Scalar, dot, per_item, ratio, total
 from pnp.operators import Operator
-from pnp.operators.inverse import fft
+from pnp.operators.spectral import fft
 from pnp.priors.base import squared
 from pnp.solvers.problem import Problem
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from pnp._tensors import per_item
 from pnp.operators.base import Penalties
-from pnp.operators.inverse import Inverse, filtered, reciprocal
+from pnp.operators.inverse import Inverse, reciprocal
+from pnp.operators.spectral import filtered
 from pnp.solvers.block import Block, add_pulls
 from pnp.solvers.majorizer import circulant_majorizer
 from pnp.solvers.problem import Options, Priors, Problem, Weights

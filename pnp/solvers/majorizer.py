@@ -4,7 +4,8 @@ from torch import Tensor
 
 from pnp._tensors import first_item
 from pnp.operators import Operator
-from pnp.operators.inverse import filtered, largest_eigenvalue
+from pnp.operators.krylov import largest_eigenvalue
+from pnp.operators.spectral import filtered
 
 _MARGIN = 1.02  # estimates of the largest eigenvalue approach it from below
 _SPECTRUM_FLOOR = 1e-4  # of its peak; no multiple of a spectrum with a zero could dominate

@@ -9,7 +9,8 @@ from pnp._tensors import per_item
 from pnp.fidelity import Fidelity
 from pnp.operators import Operator
 from pnp.operators.base import Penalties
-from pnp.operators.inverse import Inverse, filtered, reciprocal
+from pnp.operators.inverse import Inverse, reciprocal
+from pnp.operators.spectral import filtered
 from pnp.solvers.block import Block
 from pnp.solvers.majorizer import circulant_majorizer, scalar_majorizer
 from pnp.solvers.problem import Options, Priors, Problem, Weights

@@ -1,8 +1,13 @@
+import re
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 from safetensors.torch import load_file
+from scipy.ndimage import gaussian_filter
 
 import pnp
 from lab.training.cli import main
@@ -11,6 +16,7 @@ from lab.training.synthetic import dead_leaves
 from pnp.networks.unet import UNet
 from tests.support import psnr, sample
 
+STORED = Path(__file__).parents[1] / "stored"
 SMALL = "--init scratch --widths 16,16 --depths 1,1 --crop 24 --batch 8 --rate 5e-3 --channels 1"
 
 
@@ -61,3 +67,63 @@ def test_dead_units_are_revived():
     network.encoders[0][0].first.bias.data[0] = -100
     Optimiser(network, 1e-3).revive(x, torch.ones(4, 1, 1, 1))
     assert abs(float(network.encoders[0][0].first.bias[0].detach())) < 3
+
+
+def test_a_state_of_version_1_resumes_where_it_stopped():
+    for name in ("version1.safetensors", "version1.safetensors.state"):
+        shutil.copy(STORED / name, name)
+    assert main(f"clean -o version1.safetensors --steps 604 {SMALL}".split()) == 0
+    assert torch.load("version1.safetensors.state")["optimiser"]["adam"]["state"][0]["step"] == 604
+    before, after = load_file(STORED / "version1.safetensors"), load_file("version1.safetensors")
+    torch.testing.assert_close(after, before, atol=5e-3, rtol=0)
+    assert not torch.equal(after["tail.weight"], before["tail.weight"])
+
+
+def striped(clean, seed):
+    """Noise that is smeared along the rows, which a network for white noise takes for detail."""
+    noise = gaussian_filter(np.random.default_rng(seed).normal(size=clean.shape), (0, 2))
+    return clean + 0.08 * noise / noise.std()
+
+
+def test_pairs_of_noisy_frames_teach_their_own_noise():
+    for number, folder in enumerate(("first", "second")):
+        Path(folder).mkdir()
+        for seed in range(6):
+            clean = gaussian_filter(np.array(Image.open(f"clean/{seed}.png").convert("L")) / 255, 1)
+            np.save(f"{folder}/{seed}.npy", striped(clean, 2 * seed + number))
+    start = STORED / "version1.safetensors"
+    flags = f"--init {start} --steps 250 --crop 24 --batch 8 --rate 5e-3"
+    assert main(f"first --pairs second -o own.safetensors {flags}".split()) == 0
+    truth = gaussian_filter(sample("camera", 64), 1)
+    before, after = (
+        pnp.denoise(striped(truth, 99), checkpoint=path, sigma=0.08) for path in (start, "own.safetensors")
+    )
+    assert psnr(after.image, truth) > psnr(before.image, truth) + 2
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--pairs clean", "first folder again"),
+        ("--pairs copies", "same pixels"),
+        ("--pairs renamed", "0 images in renamed have its name"),
+        ("--pairs smaller", "size or depth"),
+        ("--pairs copies --noise camera", "bring their own noise"),
+    ],
+)
+def test_frames_that_are_no_pairs_are_refused(flags, words, capsys):
+    shutil.copytree("clean", "copies")
+    for folder, name, side in (("renamed", "other.png", 64), ("smaller", "0.png", 48)):
+        Path(folder).mkdir()
+        Image.open("clean/0.png").resize((side, side)).save(f"{folder}/{name}")
+    assert main(f"clean -o own.safetensors --steps 1 {SMALL} {flags}".split()) == 2
+    assert words in capsys.readouterr().err and not Path("own.safetensors").exists()
+
+
+@pytest.mark.parametrize(("noise", "channels"), [("camera", 3), ("microscope", 1), ("all", 1), ("all", 3)])
+def test_training_under_real_noise_gains_on_it(noise, channels, capsys):
+    assert main(f"clean -o own.safetensors --steps 100 {SMALL} --noise {noise} --channels {channels}".split()) == 0
+    after, before = re.search(
+        r"([\d.]+) dB under simulated noise, where the input has ([\d.]+)", capsys.readouterr().err
+    ).groups()
+    assert float(after) > float(before) + 0.5

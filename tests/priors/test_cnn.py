@@ -54,3 +54,13 @@ def test_gradients_reach_thawed_weights():
     module = denoiser.module().requires_grad_()
     admm(A, NOISY[:16, :16], denoiser, 1e-3, max_iter=2).image.square().sum().backward()
     assert module.head.weight.grad.abs().sum() > 0
+
+
+def test_a_map_of_levels_acts_as_each_level_does_in_its_own_part():
+    network, x = load_denoiser().module(), NOISY[None, None, :32, :].double()
+    network.double()
+    levels = torch.tensor([0.03, 0.2]).double()
+    both = network(x, levels.repeat_interleave(128).expand(1, 1, 32, 256))
+    left, right = (network(x, level.view(1, 1, 1, 1)) for level in levels)
+    torch.testing.assert_close(both[..., :48], left[..., :48])
+    torch.testing.assert_close(both[..., -48:], right[..., -48:])

@@ -1,0 +1,73 @@
+"""The simulated noises have the traits that they are there to teach."""
+
+import numpy as np
+import pytest
+import torch
+
+from lab.training.dice import seeded
+from lab.training.examples import NOISES
+from lab.training.noises.camera import _BAYER, _demosaiced, camera_noise
+from lab.training.noises.coarse import _zero_filled, coarse_noise
+from lab.training.noises.jpeg import compressed
+from lab.training.noises.microscope import microscope_noise
+from lab.training.noises.white import with_white_noise
+from tests.support import sample
+
+PHOTO = torch.tensor(sample("astronaut", 32)).float().permute(2, 0, 1)
+
+
+def noises(degrade, clean, count=40):
+    with seeded(0):
+        return [noisy - target for noisy, target in (degrade(clean) for _ in range(count))]
+
+
+def likeness_of_neighbours(noise):
+    return float((noise[..., 1:] * noise[..., :-1]).mean() / noise.square().mean())
+
+
+@pytest.mark.parametrize("name", NOISES)
+@pytest.mark.parametrize(
+    "clean", [PHOTO, PHOTO[:1], 0 * PHOTO, 0 * PHOTO[:1] + 1], ids=["colour", "grey", "black", "white"]
+)
+def test_any_crop_gives_a_finite_pair_of_its_shape(name, clean):
+    assert all(noise.shape == clean.shape and noise.abs().max() < 5 for noise in noises(NOISES[name], clean))
+
+
+def test_white_noise_has_the_level_of_its_map():
+    with seeded(0):
+        noisy, sigma = with_white_noise(PHOTO.expand(64, -1, -1, -1))
+    whitened = (noisy - PHOTO) / sigma
+    np.testing.assert_allclose(whitened.std((1, 2, 3)), 1, atol=0.06)
+    assert 0 < (sigma.std((1, 2, 3)) > 1e-6).float().mean() < 0.5
+
+
+@pytest.mark.parametrize(("degrade", "channels"), [(camera_noise, 3), (coarse_noise, 1)])
+def test_processed_noise_is_coarse(degrade, channels):
+    likeness = [likeness_of_neighbours(noise) for noise in noises(degrade, torch.full((channels, 32, 32), 0.4))]
+    assert np.median(likeness) > 0.45 and min(likeness) < 0.4
+
+
+def test_photon_noise_grows_as_the_root_of_the_light():
+    steps = torch.tensor([0.1, 0.4]).repeat_interleave(32).expand(1, 64, 64)
+    ratios = [float(noise[..., 36:].std() / noise[..., :28].std()) for noise in noises(microscope_noise, steps)]
+    assert np.quantile(ratios, 0.75) == pytest.approx(2, abs=0.15)
+
+
+def test_demosaicing_keeps_what_was_measured_and_a_flat_field():
+    pattern = _BAYER.tile(1, 4, 4)
+    raw = torch.randn(8, 8, generator=torch.Generator().manual_seed(0))
+    with seeded(1):
+        torch.testing.assert_close((_demosaiced(raw, pattern) * pattern).sum(0), raw)
+        torch.testing.assert_close(_demosaiced(torch.ones(8, 8), pattern), torch.ones(3, 8, 8))
+
+
+def test_zero_filling_keeps_the_level_and_empties_the_highest_frequencies():
+    with seeded(0):
+        enlarged = _zero_filled(1 + torch.randn(1, 64, 64))
+    assert float(enlarged.mean()) == pytest.approx(1, abs=0.1)
+    assert torch.fft.fft2(enlarged)[0, 30:35, 30:35].abs().max() < 1e-3
+
+
+def test_compression_shifts_nothing():
+    with seeded(0):
+        assert (compressed(PHOTO[:1], 100) - PHOTO[:1]).abs().max() < 0.01
