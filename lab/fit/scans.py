@@ -10,11 +10,12 @@ from scipy.ndimage import gaussian_filter
 import pnp
 from lab.fit.photos import Photos, Problem, task_image
 from pnp.operators import Radon
-from pnp.operators.fourier import to_kspace
+from pnp.operators.fourier import from_kspace, to_kspace
 
 _SIDE = 128
 _FINER = 2  # the data come from a grid this much finer, so that the model is not exact
 _ELLIPSES = 14
+_SOURCE_BLUR = 0.8  # of a CT scanner, in the finer grid's pixels
 
 
 def _object(photos: Photos, textured: bool) -> np.ndarray:
@@ -32,16 +33,23 @@ def _object(photos: Photos, textured: bool) -> np.ndarray:
         along = (rows - middle[0]) * np.cos(angle) + (columns - middle[1]) * np.sin(angle)
         across = (columns - middle[1]) * np.cos(angle) - (rows - middle[0]) * np.sin(angle)
         image[np.hypot(along / radii[0], across / radii[1]) < 1] = photos.rng.uniform(0, 1)
-    return gaussian_filter(body * image, 0.8).astype(np.float32)  # a scanner's own blur
+    return (body * image).astype(np.float32)
 
 
 def _binned(image: np.ndarray) -> np.ndarray:
     return image.reshape(_SIDE, _FINER, _SIDE, _FINER).mean((1, 3))
 
 
+def _band_limited(image: np.ndarray) -> np.ndarray:
+    """As an MRI scanner sees it: the middle of its spectrum, with no blur but with Gibbs's ringing."""
+    start = (len(image) - _SIDE) // 2
+    middle = to_kspace(torch.from_numpy(image))[start : start + _SIDE, start : start + _SIDE]
+    return from_kspace(middle).numpy() / _FINER
+
+
 def sinograms(photos: Photos, prior: str) -> Iterator[Problem]:
     for views, noise_share, textured in product((16, 48), (0.002, 0.012), (False, True)):
-        fine = _object(photos, textured)
+        fine = gaussian_filter(_object(photos, textured), _SOURCE_BLUR)
         angles = np.arange(views) * 180 / views
         rays = Radon(fine.shape, angles, _FINER * _SIDE)(torch.from_numpy(fine)).numpy()
         clean = rays.reshape(views, _SIDE, _FINER).mean(-1) / _FINER
@@ -52,12 +60,13 @@ def sinograms(photos: Photos, prior: str) -> Iterator[Problem]:
 def kspaces(photos: Photos, prior: str) -> Iterator[Problem]:
     rows, columns = np.meshgrid(*[np.linspace(-1, 1, _SIDE)] * 2, indexing="ij")
     for coils, sigma, textured in product((1, 6), (0.005, 0.025), (False, True)):
-        truth = _binned(_object(photos, textured))
+        scene = _band_limited(_object(photos, textured))
+        truth = abs(scene)
         phase = np.exp(1j * (photos.rng.normal() * rows + photos.rng.normal() * columns**2))
         density = 1 / (1 + (rows**2 + columns**2) / (0.15 if coils == 1 else 0.05))
         sampled = photos.rng.random(truth.shape) < density
         sampled[np.maximum(abs(rows), abs(columns)) < 0.16] = True
-        clean = to_kspace(torch.from_numpy(_coil_maps(coils, rows, columns) * truth * phase)).numpy()
+        clean = to_kspace(torch.from_numpy(_coil_maps(coils, rows, columns) * scene * phase)).numpy()
         noise = photos.rng.normal(0, sigma, (*clean.shape, 2)) @ [1, 1j]
         restore = task_image(pnp.mri, sampled * (clean + noise), prior=prior)
         yield Problem(lambda restore=restore: abs(restore()), truth)  # type: ignore[misc]
@@ -65,6 +74,6 @@ def kspaces(photos: Photos, prior: str) -> Iterator[Problem]:
 
 def _coil_maps(coils: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Coils on a ring around the object, with a root sum of squares of 1."""
-    places = 1.3 * np.exp(2j * np.pi * np.arange(coils) / coils)
-    maps = 1 / (rows + 1j * columns - places[:, None, None] * 1.2)
+    places = 1.56 * np.exp(2j * np.pi * np.arange(coils) / coils)
+    maps = 1 / (rows + 1j * columns - places[:, None, None])
     return maps / np.linalg.norm(maps, axis=0)

@@ -80,7 +80,7 @@ def about_trials(verdict: Verdict) -> list[str]:
     """Whether plainer images predicted the values that were left out as well."""
     if verdict.ours <= _LEAST_MISS**2:
         return []
-    if verdict.ours > (1 - _LEAST_EXPLAINED) * verdict.constant:
+    if min(verdict.ours, verdict.smooth) > (1 - _LEAST_EXPLAINED) * verdict.constant:
         return [_NOTHING_PREDICTED]
     if verdict.ours > _BASELINE_MARGIN * verdict.smooth:
         return [_BASELINE_BETTER]

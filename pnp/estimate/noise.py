@@ -17,9 +17,9 @@ LEAST_QUIET_PATCHES = 50  # for each pixel of a patch; with fewer, the first ans
 SECOND_DIFFERENCE_GAIN = 6
 MOST_EMPTY_SHARE = 0.05  # of pixels with no count; with more, the root's noise is not even
 
-QUIETEST_WINDOW = 6  # pixels a side; a small image still has flat parts this large
-QUIETEST_SHARE = 0.1  # of the windows
-QUIETEST_LEVEL = 0.73  # of σ: that quantile of the windows' level under pure noise, by simulation
+QUIETEST_WINDOW = 4  # pixels a side; a small image still has flat parts this large
+QUIETEST_SHARE = 0.03  # of the windows
+QUIETEST_LEVEL = 0.517  # of σ: that quantile of the windows' level under pure noise, by simulation
 
 JPEG_BLOCK = 8  # pixels, by the standard
 LEAST_JPEG_SIDE = 5 * JPEG_BLOCK  # a median over fewer blocks cannot tell an edge from the grid
