@@ -66,7 +66,7 @@ def shake(rng: np.random.Generator, side: int) -> np.ndarray:
     path = gaussian_filter(rng.normal(size=(400, 2)), (25, 0)).cumsum(0)
     path -= path.mean(0)
     path *= (side / 2 - 2) / abs(path).max()
-    trace, _, _ = np.histogram2d(*path.T, bins=side, range=[[-side / 2, side / 2]] * 2)
+    trace, _, _ = np.histogram2d(path[:, 0], path[:, 1], bins=side, range=[[-side / 2, side / 2]] * 2)
     return gaussian_filter(trace / trace.sum(), 0.5)
 
 

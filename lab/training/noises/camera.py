@@ -11,7 +11,7 @@ from lab.training.noises.jpeg import compressed
 _BAYER = torch.tensor([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]])
 _FROM_NEIGHBOURS = [[0.25, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 0.25]]  # fills in red or blue
 _FROM_CROSS = [[0, 0.25, 0], [0.25, 1, 0.25], [0, 0.25, 0]]  # fills in green
-_SAME_COLOUR_PEAK = [  # a pixel, less the mean of the nearest four of its colour
+_SAME_COLOUR_PEAK: list[list[float]] = [  # a pixel, less the mean of the nearest four of its colour
     [0, 0, -0.25, 0, 0],
     [0, 0, 0, 0, 0],
     [-0.25, 0, 1, 0, -0.25],

@@ -1,6 +1,7 @@
 """White noise made coarse by interpolation, zero-filling, rotation or smoothing."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -19,7 +20,8 @@ def coarse_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
 
     # The scene passes through the same filter, so the target has it too.
     both = torch.cat([clean, noise])
-    resample = one_of([_interpolated, _zero_filled, _rotated, _smoothed, torch.clone], [3, 3, 1, 2, 1])
+    ways: list[Callable[[Tensor], Tensor]] = [_interpolated, _zero_filled, _rotated, _smoothed, torch.clone]
+    resample = one_of(ways, [3, 3, 1, 2, 1])
     target, noise = resample(both).chunk(2)
     if resample is _smoothed and chance(0.5):
         target = clean
