@@ -4,18 +4,26 @@ import re
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
-import torch
 from torch import Tensor, nn
 
 from pnp.errors import InputError
 from pnp.io.limits import MAX_NETWORK_BYTES
+from pnp.networks.pickles import read_pickle
 
 FORMAT = "pnp-restore-unet"
 VERSION = 1
+
+# A protobuf that begins with field 1, a small version number, and goes on with one of fields 2 to 8.
+_ONNX = re.compile(rb"\x08[\x01-\x1f][\x12\x1a\x22\x28\x32\x3a\x42]")
+
+
+class Checkpoint(NamedTuple):
+    tensors: dict[str, Tensor]  # with the keys of nested dicts joined by dots
+    dicts: set[str]  # the prefixes that stand for such a dict, and not for a module
 
 
 def to_bytes(network: nn.Module, notes: Mapping[str, str]) -> bytes:
@@ -25,16 +33,23 @@ def to_bytes(network: nn.Module, notes: Mapping[str, str]) -> bytes:
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
-    """Every tensor in a .pth or .safetensors file, with the keys of nested dicts joined by dots."""
+    return read_checkpoint(path).tensors
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    """Every tensor in a .pth or .safetensors file."""
     if not path.is_file():
         raise InputError(f"{path}: no such checkpoint file; check the path.")
+    checkpoint = Checkpoint({}, set())
     try:
         if _unpacked_size(path) > MAX_NETWORK_BYTES:
             raise InputError(f"{path}: larger than the limit of 2 GiB for a network; save the weights alone.")
         if _is_safetensors(path):
             content = _read_safetensors(path)
         else:
-            content = torch.load(path, "cpu", weights_only=True)
+            _refuse_programs(path)
+            content = read_pickle(path)
+        _gather(content, "", checkpoint)
     except InputError:
         raise
     except Exception as error:  # the readers raise nearly every type on a damaged file
@@ -44,11 +59,36 @@ def read_tensors(path: Path) -> dict[str, Tensor]:
                 f"{path}: holds pickled code ({code[1]}), which is never run; save `model.state_dict()` instead."
             ) from None
         raise InputError(f"{path}: damaged, or not a .pth or .safetensors file of weights; copy it again.") from error
-    tensors = _flatten(content, "")
     # Views can make a small file stand for huge tensors. Half precision may double in size as it loads.
-    if sum(4 * tensor.numel() for tensor in tensors.values()) > 2 * MAX_NETWORK_BYTES:
+    if sum(4 * tensor.numel() for tensor in checkpoint.tensors.values()) > 2 * MAX_NETWORK_BYTES:
         raise InputError(f"{path}: its tensors pass the limit of 2 GiB for a network; save the weights alone.")
-    return tensors
+    return checkpoint
+
+
+def _refuse_programs(path: Path) -> None:
+    """These formats hold a network's code along with its weights."""
+    members = set()
+    if zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            members = {name.rpartition("/")[2] for name in archive.namelist()}
+    with path.open("rb") as file:
+        head = file.read(3)
+
+    if "constants.pkl" in members:
+        kind = "a TorchScript program"
+        advice = "load it in Python with module = torch.jit.load(path)"
+    elif members & {"archive_format", "serialized_exported_program.json"}:
+        kind = "a torch.export program"
+        advice = "load it in Python with module = torch.export.load(path).module()"
+    elif _ONNX.fullmatch(head):
+        kind = "an ONNX model"
+        advice = "wrap an onnxruntime session in a Python function `module` from tensor to tensor"
+    else:
+        return
+    raise InputError(
+        f"{path}: this is {kind}, which is never run from a file; save `model.state_dict()` instead, "
+        f"or {advice} and pass prior=lambda x, sigma: module(x)."
+    )
 
 
 def _unpacked_size(path: Path) -> int:
@@ -72,12 +112,10 @@ def _read_safetensors(path: Path) -> dict[str, Tensor]:
         return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
 
 
-def _flatten(content: Any, prefix: str) -> dict[str, Tensor]:
+def _gather(content: Any, prefix: str, checkpoint: Checkpoint) -> None:
     if isinstance(content, Tensor):
-        return {prefix[:-1]: content}
-    if not isinstance(content, Mapping):
-        return {}
-    tensors: dict[str, Tensor] = {}
-    for key, part in content.items():
-        tensors |= _flatten(part, f"{prefix}{key}.")
-    return tensors
+        checkpoint.tensors[prefix[:-1]] = content
+    elif isinstance(content, Mapping):
+        checkpoint.dicts.add(prefix)
+        for key, part in content.items():
+            _gather(part, f"{prefix}{key}.", checkpoint)

@@ -4,7 +4,8 @@ x is (N, channels, H, W) on [0, 1], and sigma is (N, 1, 1, 1). Each module also 
 `multiple` (of which its sides must be) and `reach` (how many pixels away a pixel matters).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +30,14 @@ LEAST_SIGMA = 1e-6  # against division by 0
 
 MID_GREY = 0.5
 
+LEAKY_SLOPE = 0.2  # KAIR's and deepinv's
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
+    "ReLU": partial(nn.ReLU, inplace=True),
+    "leaky ReLU": partial(nn.LeakyReLU, LEAKY_SLOPE),
+    "ELU": nn.ELU,
+    "softplus": nn.Softplus,
+}
+
 
 def convolution(
     weight: Tensor,
@@ -50,7 +59,7 @@ def convolution(
 
 
 class Chain(nn.Module):
-    """Convolutions with ReLUs between them: DnCNN, IRCNN and, on the unshuffled image, FFDNet.
+    """Convolutions with activations between them: DnCNN, IRCNN and, on the unshuffled image, FFDNet.
 
     `sign` is 0 if the output is the image; otherwise the output is added to the input with this
     sign. Input channels beyond the image's are `maps` of σ, which come last unless `sigma_first`.
@@ -59,6 +68,7 @@ class Chain(nn.Module):
     def __init__(self, layers: Sequence[nn.Conv2d], sign: int, sigma_first: bool = False) -> None:
         super().__init__()
         self.layers = nn.ModuleList(layers)
+        self.activation = ACTIVATIONS["ReLU"]()
         self.sign = sign
         self.sigma_first = sigma_first
         outputs = layers[-1].out_channels
@@ -68,6 +78,9 @@ class Chain(nn.Module):
             self.multiple = 2
         self.channels = outputs // self.multiple**2
         self.reach = self.multiple * sum(int(layer.padding[0]) for layer in layers)
+
+    def set_activation(self, name: str) -> None:
+        self.activation = ACTIVATIONS[name]()
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
         features = x
@@ -79,7 +92,10 @@ class Chain(nn.Module):
         features = features.to(memory_format=torch.channels_last)
         *hidden_layers, last_layer = self.layers
         for layer in hidden_layers:
-            features = convolve_relu(layer, features)  # type: ignore[arg-type]
+            if isinstance(self.activation, nn.ReLU):
+                features = convolve_relu(layer, features)  # type: ignore[arg-type]
+            else:
+                features = self.activation(layer(features))
         output = last_layer(features)
 
         if self.multiple > 1:
@@ -144,6 +160,11 @@ class DRUNet(nn.Module):
         self.channels = tail.out_channels
         self.multiple = 2 ** len(downs)
 
+    def set_activation(self, name: str) -> None:
+        for block in self.modules():
+            if isinstance(block, Residual):
+                block[1] = ACTIVATIONS[name]()
+
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
         sigma_map = sigma.expand(len(x), 1, *x.shape[-2:])
         features = torch.cat([x, sigma_map], dim=1).to(memory_format=torch.channels_last)
@@ -154,6 +175,26 @@ class DRUNet(nn.Module):
         for up in reversed(self.ups):
             features = up(features + skips.pop())
         return self.tail(features + skips.pop()).to(x.dtype)
+
+
+class GradientStep(nn.Module):
+    """x − ∇g(x), where g(x) = ½‖x − N(x)‖² for a network N (Hurault, Leclaire and Papadakis 2022)."""
+
+    def __init__(self, network: DRUNet) -> None:
+        super().__init__()
+        self.network = network
+        self.channels = network.channels
+        self.multiple = network.multiple
+        self.reach = network.reach
+
+    def set_activation(self, name: str) -> None:
+        self.network.set_activation(name)
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        # Unlike autograd.grad, this works whether or not the caller records gradients.
+        output, times_jacobian, *_ = torch.func.vjp(lambda image: self.network(image, sigma), x)
+        (pulled_back,) = times_jacobian(x - output)
+        return output + pulled_back
 
 
 class Rescaled(nn.Module):

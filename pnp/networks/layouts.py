@@ -14,7 +14,10 @@ Tensors = dict[str, Tensor]
 
 _IRCNN_DILATIONS = (1, 2, 3, 4, 3, 2, 1)
 _IRCNN_NETWORKS = 25
-_BATCH_NORM_EPSILON = 1e-5  # torch's default; a checkpoint does not hold it
+
+# A checkpoint does not hold its batch norm's ε.
+_TORCH_EPSILON = 1e-5
+_KAIR_EPSILON = 1e-4
 
 # What a chain's output is, as the sign with which it is added to the input.
 _NOISE = -1
@@ -53,20 +56,37 @@ def drunet(tensors: Tensors) -> DRUNet:
         [_drunet_stage(tensors, f"m_up{level}") for level in levels],
         convolution(*_layer(tensors, "m_tail")),
     )
+    if len(network.state_dict()) != len(under(tensors, "m_")):
+        raise ValueError("layers that a DRUNet does not have")
     side = network.multiple
     network(torch.zeros(1, network.channels, side, side), torch.zeros(1, 1, 1, 1))  # raises if the shapes do not fit
     return network
 
 
-def sequential(tensors: Tensors) -> Chain:
+def sequential(tensors: Tensors, epsilon: float = _TORCH_EPSILON) -> Chain:
     """DnCNN, FFDNet and their like, saved as one `nn.Sequential`."""
-    layers = _numbered_layers(tensors)
+    layers = _numbered_layers(tensors, epsilon)
     inputs = layers[0].weight.shape[1]
     outputs = len(layers[-1].weight)
     is_kair_ffdnet = inputs == outputs + 1 and layers[-1].bias is not None
     if is_kair_ffdnet:
         return _chain(layers, _IMAGE, sigma_first=False)
     return _chain(layers, _NOISE, sigma_first=True)
+
+
+def kair_sequential(tensors: Tensors) -> Chain:
+    return sequential(tensors, _KAIR_EPSILON)
+
+
+def deepinv_ffdnet(tensors: Tensors) -> Chain:
+    """Each of its blocks but the last is a sequence of its own."""
+    *hidden, last = _numbers(tensors, "blocks.")
+    layers = []
+    for number in hidden:
+        (layer,) = _numbered_layers(under(tensors, f"blocks.{number}."))
+        layers.append(layer)
+    layers.append(_layer(tensors, f"blocks.{last}"))
+    return _chain(layers, _IMAGE, sigma_first=False)
 
 
 def deepinv_dncnn(tensors: Tensors) -> Chain:
@@ -119,7 +139,7 @@ def _drunet_block(tensors: Tensors, name: str) -> nn.Module:
     return Residual(first, nn.ReLU(inplace=True), second)
 
 
-def _numbered_layers(tensors: Tensors) -> list[_Layer]:
+def _numbered_layers(tensors: Tensors, epsilon: float = _TORCH_EPSILON) -> list[_Layer]:
     """Each numbered convolution, with the batch norm after it folded in."""
     layers: list[_Layer] = []
     for number in _numbers(tensors):
@@ -127,12 +147,14 @@ def _numbered_layers(tensors: Tensors) -> list[_Layer]:
         if "running_var" not in module:
             layers.append(_layer(tensors, str(number)))
             continue
+        if number - 1 not in _numbers(tensors):
+            raise ValueError("a batch norm after an activation cannot be folded")
         folded = nn.utils.fuse_conv_bn_weights(
             layers[-1].weight,
             layers[-1].bias,
             module["running_mean"],
             module["running_var"],
-            _BATCH_NORM_EPSILON,
+            epsilon,
             module.get("weight"),
             module.get("bias"),
         )

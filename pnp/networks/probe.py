@@ -10,7 +10,7 @@ from itertools import compress
 import torch
 from torch import Tensor, nn
 
-from pnp.networks.foreign import Chain
+from pnp.networks.foreign import ACTIVATIONS, Chain, DRUNet, GradientStep
 
 TRAINED_LEVELS = (5, 10, 15, 20, 25, 30, 35, 40, 50, 55, 75)  # those usual in published networks
 
@@ -19,6 +19,7 @@ SIDE = 48  # pixels: a multiple of every network's stride, and quick to run
 USUAL_LEVEL = 15  # nearly every network removes some noise of this level
 NO_DENOISER = 0.9  # a network that leaves more than this share does not denoise
 CLEARLY_BETTER = 10  # times less error, for a wiring that does not denoise to displace the usual one
+BETTER_ACTIVATION = 0.8  # of the usual activation's error, for another to displace it
 # A level is within a network's range while it leaves about the least share that any level does.
 IN_RANGE_FACTOR = 2
 IN_RANGE_MARGIN = 0.005
@@ -69,9 +70,38 @@ def best_reading(candidates: Sequence[Chain]) -> Chain:
     """The wiring of some weights that denoises best. The first stands unless it is clearly beaten."""
     errors = [float(noise_left(candidate, [USUAL_LEVEL])) for candidate in candidates]
     least = min(errors)
-    if least < NO_DENOISER or least < errors[0] / CLEARLY_BETTER:
-        return candidates[errors.index(least)]
+    best = candidates[errors.index(least)]
+    if least < NO_DENOISER:
+        return best
+
+    # None denoises with ReLUs, but one may with another activation.
+    others = [min(_errors_by_activation(candidate).values()) for candidate in candidates]
+    if min(others) < NO_DENOISER:
+        return candidates[others.index(min(others))]
+    # A network that takes no σ may be for much weaker or stronger noise than was tried.
+    if not best.maps and least < errors[0] / CLEARLY_BETTER:
+        return best
     return candidates[0]
+
+
+def _errors_by_activation(network: Chain | DRUNet | GradientStep) -> dict[str, float]:
+    """Leaves the network with ReLUs."""
+    errors = {}
+    for name in ACTIVATIONS:
+        network.set_activation(name)
+        errors[name] = float(noise_left(network, [USUAL_LEVEL]))
+    network.set_activation("ReLU")
+    return errors
+
+
+def choose_activation(network: Chain | DRUNet | GradientStep, usual: str) -> str:
+    """Give `network` the activation with which it denoises best. `usual` stands unless it is beaten."""
+    errors = _errors_by_activation(network)
+    best = min(errors, key=errors.__getitem__)
+    if errors[best] >= min(NO_DENOISER, BETTER_ACTIVATION * errors[usual]):
+        best = usual
+    network.set_activation(best)
+    return best
 
 
 def trained_levels(network: Chain) -> tuple[float, float]:

@@ -11,12 +11,16 @@ from torch import nn
 
 from pnp.errors import InputError, InputWarning
 from pnp.networks import layouts
-from pnp.networks.files import read_tensors
-from pnp.networks.foreign import Chain, Rescaled
+from pnp.networks.files import read_checkpoint
+from pnp.networks.foreign import Chain, DRUNet, GradientStep, Rescaled
 from pnp.networks.layouts import Tensors, under
-from pnp.networks.probe import noise_left, trained_levels
+from pnp.networks.norms import with_plain_weights
+from pnp.networks.probe import choose_activation, noise_left, trained_levels
 
-_NOT_WEIGHTS = ("num_batches_tracked", "weight_orig", "weight_u", "weight_v")  # counters and spectral-norm state
+_COUNTER = "num_batches_tracked"
+_GRADIENT_STEP = "student_grad.model."  # where GSPnP and deepinv keep such a denoiser's network
+_OWN_MODULE = "build your own module in Python and pass prior=lambda x, sigma: module(x)"
+_SMALL_VARIANCE = 0.005  # below it, KAIR's ε and torch's give gains that differ by 1 % or more
 _AVERAGE = re.compile(r"(?<![a-z])(ema|average)(?![a-z])")  # as a word of its own
 _TEST_LEVEL = 15  # on 0–255; every published denoiser does something here
 _MOST_NOISE_LEFT = 0.9  # by a network that denoises at all
@@ -31,6 +35,7 @@ _LAYOUTS = (
     _Layout(r"encoders\.0\.0\.first\.weight", layouts.unet),
     _Layout(r"m_head\.weight", layouts.drunet),
     _Layout(r"in_conv\.weight", layouts.deepinv_dncnn),
+    _Layout(r"blocks\.0\.0\.weight", layouts.deepinv_ffdnet),
     _Layout(r"24\.(?:\w+\.)*12\.weight", layouts.ircnn),
     _Layout(r"\d+\.weight", layouts.sequential),
 )
@@ -38,50 +43,88 @@ _LAYOUTS = (
 
 def load_network(path: Path, sigma: float | None = None) -> nn.Module:
     """A module with `channels`, `multiple` (of which its sides must be) and `reach` (how far a pixel matters)."""
-    found = read_tensors(path)
-    tensors = {name: value.detach().float() for name, value in found.items() if not name.endswith(_NOT_WEIGHTS)}
+    found, dicts = read_checkpoint(path)
+    tensors = {name: value.detach().float() for name, value in found.items() if not name.endswith(_COUNTER)}
     try:
-        network = _build(tensors)
+        network = _build(with_plain_weights(tensors), dicts, path)
     except (KeyError, IndexError, ValueError, RuntimeError) as error:
         examples = ", ".join(f"{name} {tuple(value.shape)}" for name, value in list(found.items())[:3])
         raise InputError(
             f"{path}: its {len(found)} tensors ({examples or 'none'}...) are not a DnCNN, FFDNet, DRUNet, IRCNN or "
-            "pnp-restore network; build your own module in Python and pass prior=lambda x, sigma: module(x)."
+            f"pnp-restore network; {_OWN_MODULE}."
         ) from error
     if not all(weight.isfinite().all() for weight in network.parameters()):
         raise InputError(
             f"{path}: its weights hold NaN or infinity; use a checkpoint from before the training diverged."
         )
-    if isinstance(network, Chain):
-        network = _for_any_level(network, sigma, path)
     network.eval().requires_grad_(False)
-    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    if isinstance(network, Chain | DRUNet | GradientStep):
+        network = _probed(network, sigma, path)
+    return network.eval().to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
-def _for_any_level(chain: Chain, sigma: float | None, path: Path) -> nn.Module:
-    """A chain that takes no σ is given images whose contrast is scaled to the level it was trained at."""
-    denoises = noise_left(chain, [_TEST_LEVEL])[0] < _MOST_NOISE_LEFT
+def _probed(network: Chain | DRUNet | GradientStep, sigma: float | None, path: Path) -> nn.Module:
+    """With the activation that its tensors do not show, and fit for any σ."""
+    usual = "ReLU"
+    if isinstance(network, GradientStep):
+        usual = "ELU"
+    activation = choose_activation(network, usual)
+    if activation != usual:
+        _warn(f"{path}: it denoises better with {activation} than {usual}, so that is used; if wrong, {_OWN_MODULE}.")
+    denoises = noise_left(network, [_TEST_LEVEL])[0] < _MOST_NOISE_LEFT
     if not denoises:
-        warnings.warn(f"{path}: this network did not remove noise from a test image.", InputWarning, stacklevel=4)
-    if chain.maps:
-        return chain
+        _warn(f"{path}: this network did not remove noise from a test image.")
+    if not isinstance(network, Chain) or network.maps:
+        return network
+
+    # It takes no σ, so it is given images whose contrast is scaled to the level it was trained at.
     if sigma:
-        return Rescaled(chain, sigma, sigma)
+        return Rescaled(network, sigma, sigma)
     if denoises:
-        return Rescaled(chain, *trained_levels(chain))
-    return chain
+        return Rescaled(network, *trained_levels(network))
+    return network
 
 
-def _build(tensors: Tensors) -> nn.Module:
+def _warn(sentence: str) -> None:
+    warnings.warn(sentence, InputWarning, stacklevel=5)
+
+
+def _build(tensors: Tensors, dicts: set[str], path: Path) -> nn.Module:
+    layout, prefix = _layout_of(tensors)
+    own = under(tensors, prefix)
+    if prefix.endswith(_GRADIENT_STEP):
+        return GradientStep(layouts.drunet(own))
+    if _GRADIENT_STEP in prefix:
+        raise ValueError("a gradient step on another network")
+    if layout.build is not layouts.sequential:
+        return layout.build(own)
+
+    if _has_layers_beside(tensors, prefix):
+        raise ValueError("layers outside the chain")
+    if prefix in dicts or not _is_like_kairs(own, prefix):
+        return layouts.sequential(own)
+    network = layouts.kair_sequential(own)
+    if any(value.min() < _SMALL_VARIANCE for name, value in own.items() if name.endswith("running_var")):
+        _warn(
+            f"{path}: it is laid out as KAIR's are, so its batch norm gets KAIR's ε of 1e-4; if wrong, {_OWN_MODULE}."
+        )
+    return network
+
+
+def _layout_of(tensors: Tensors) -> tuple[_Layout, str]:
+    """The first that fits, and the prefix under which its tensors stand."""
     for layout in _LAYOUTS:
         prefix = _prefix_of(layout.landmark, tensors)
-        if prefix is None:
-            continue
-        network = layout.build(under(tensors, prefix))
-        if layout.build is layouts.sequential and _has_layers_beside(tensors, prefix):
-            raise ValueError("layers outside the chain")
-        return network
+        if prefix is not None:
+            return layout, prefix
     raise ValueError("no convolution")
+
+
+def _is_like_kairs(chain: Tensors, prefix: str) -> bool:
+    """KAIR calls its chain `model`, and gives each convolution a bias, even before a batch norm."""
+    weights = [name for name in chain if name.endswith(".weight")]
+    has_all_biases = all(name.removesuffix("weight") + "bias" in chain for name in weights)
+    return f".{prefix}".endswith(".model.") and has_all_biases
 
 
 def _prefix_of(landmark: str, tensors: Tensors) -> str | None:
