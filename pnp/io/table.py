@@ -2,6 +2,7 @@
 
 import csv
 import re
+from itertools import takewhile
 
 import numpy as np
 
@@ -15,6 +16,9 @@ _TYPOGRAPHY = str.maketrans(
 )
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 _ANGLE = re.compile(r"angle|theta|\bdeg", re.IGNORECASE)
+_INDEX = re.compile(r"(?<![a-z])(index|idx|id|number|num|nr|no)(?![a-z])|^[in#]?$", re.IGNORECASE)
+_VIEW = re.compile(r"(view|proj|projection|frame|image|step)s?", re.IGNORECASE)
+_ONE_NAME = re.compile(r"[^\W\d]\w*\s*([(\[].*[)\]])?")  # with any unit in brackets
 _TOKEN = re.compile(r"[^\s,;\"']+")
 _STARTS_WITH_LETTER = re.compile(r"\W*[^\W\d]")
 _HAS_CONTENT = re.compile(r"[^\w#%]*\w")  # before any comment
@@ -59,7 +63,28 @@ def parse_table(text: str, source: object, *, column: bool = False) -> np.ndarra
     may_have_row_numbers = first_is_unnamed or (column and table.shape[1] == 2)
     if may_have_row_numbers and min(table.shape) > 1 and _is_count(table[:, 0]):
         return table[:, 1:]
+    if column and table.shape[1] == 1 and _is_count(table[:, 0]):
+        _check_not_row_numbers(heading, source)
     return table
+
+
+def _check_not_row_numbers(heading: str, source: object) -> None:
+    """One column that counts may be angles a degree apart, or all that is left of a table."""
+    delimiter = _mark_in(heading)
+    names = _cells(heading, delimiter)
+    if not names:
+        return
+    promises_more = delimiter and len(names) > 1 and _are_labels(names)
+    if promises_more and _ANGLE.search(names[0]) and not _INDEX.search(names[0]):
+        return
+    names_numbers = len(names) <= 2 and _INDEX.search(names[0])
+    if promises_more or names_numbers or _VIEW.fullmatch(" ".join(names)):
+        raise InputError(
+            f"{source}: under '{heading.strip()[:_LONGEST_QUOTE]}' the rows hold only their numbers; add the "
+            "angles, or remove that line if these are the angles.",
+        )
+    if _VIEW.fullmatch(names[0]):
+        warn(f"{source}: its one column only counts the rows, and was taken as angles 1° apart.")
 
 
 def _first_row_counts_columns(rows: list[list[str]], has_fractions: bool) -> bool:
@@ -78,25 +103,65 @@ def _leading_blanks(row: list[str]) -> int:
 
 def _angle_column(text: str) -> Rows:
     """The cells under a heading that names angles, if any. Other columns may hold anything."""
-    numbered = enumerate(text.splitlines(), 1)
+    numbered = list(enumerate(text.splitlines(), 1))
     lines = [(number, line) for number, line in numbered if _HAS_CONTENT.match(line)]
-    for position, (_, heading) in enumerate(lines[:_MOST_LINES_ABOVE_DATA]):
-        delimiter = next((mark for mark in ";\t," if mark in heading), None)
+    for heading_number, heading in lines[:_MOST_LINES_ABOVE_DATA] + _commented_heading(numbered):
+        delimiter = _mark_in(heading)
         names = _cells(heading, delimiter)
-        matches = [index for index, name in enumerate(names) if _ANGLE.search(name)]
-        if len(matches) != 1 or len(names) < 2:
+        index = _angle_index(names)
+        if index is None or len(names) < 2:
             continue
-        index = matches[0]
-        below = lines[position + 1 :]
-        rows = {number: _cells(line, delimiter) for number, line in below}
+        below = {number: line for number, line in lines if number > heading_number}
+        rows = {number: _cells(line, delimiter) for number, line in below.items()}
         width = max(map(len, rows.values()), default=0)
         # A title has words in no relation to the columns.
         is_heading = width == len(names) and (delimiter or width == 2)
-        # An empty last column must be reported, or the one before it would pass for the angles.
-        ends_empty = delimiter and all(line.rstrip(" ").endswith(delimiter) for _, line in below)
-        if is_heading or (ends_empty and width <= index):
+        # Rows may stop short of their heading. If they do so before the angles, that must be
+        # reported, or another column would pass for them.
+        ends_empty = delimiter and all(line.rstrip(" ").endswith(delimiter) for line in below.values())
+        has_columns = width > 1 or _INDEX.search(names[0]) or _VIEW.fullmatch(names[0])
+        stops_short = delimiter and 0 < width < len(names) and has_columns and _are_labels(names)
+        if is_heading or stops_short or (ends_empty and width <= index):
             return {number: row[index : index + 1] or [""] for number, row in rows.items()}
     return {}
+
+
+def _angle_index(names: list[str]) -> int | None:
+    """Of the one column that is named for angles, and not for their numbering."""
+    matches = [index for index, name in enumerate(names) if _ANGLE.search(name)]
+    if len(matches) > 1:
+        matches = [index for index in matches if not _INDEX.search(names[index])]
+    if len(matches) > 1:
+        matches = [index for index in matches if "deg" in names[index].lower()]
+    if len(matches) == 1:
+        return matches[0]
+    return None
+
+
+def _commented_heading(lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """NumPy writes its heading as the last comment above the data."""
+    above = takewhile(lambda numbered: not _HAS_CONTENT.match(numbered[1]), lines)
+    comments = [(number, line.lstrip("#% ")) for number, line in above if line.strip()]
+    if not comments:
+        return []
+    _, last = comments[-1]
+    if _mark_in(last) and _are_names(_cells(last, _mark_in(last))):
+        return comments[-1:]
+    return []
+
+
+def _mark_in(heading: str) -> str | None:
+    return next((mark for mark in ";\t," if mark in heading), None)
+
+
+def _are_names(cells: list[str]) -> bool:
+    """Whether each is one word, as a program would name a column."""
+    return all(_ONE_NAME.fullmatch(cell) for cell in cells if cell)
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Whether they could head columns. A title tends to hold a number, as "Scan 7, all angles" does."""
+    return not any(_NUMBER.fullmatch(word) for cell in cells for word in cell.split())
 
 
 def _without_brackets(text: str) -> str:
@@ -186,6 +251,8 @@ def _numbers(rows: Rows, source: object) -> np.ndarray:
     for number, row in rows.items():
         place = f"{source}, line {number}"
         for cell in row:
+            if not cell:
+                raise InputError(f"{place}: '' is not a number, as a cell is empty or missing; fill it in.")
             if not _NUMBER.fullmatch(cell):
                 raise InputError(f"{place}: '{cell[:_LONGEST_QUOTE]}' is not a number; correct it.")
             decimal_marks.update(mark for mark in ".," if mark in cell)

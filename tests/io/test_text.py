@@ -70,10 +70,50 @@ def test_numbered_columns_are_a_heading(text):
         "view,angle\n0,0\n1,1.5\n2,3",
         "angle (°)\n0°\n1.5°\n3°",
         "1 0\n2 1.5\n3 3",
+        "Tooth, angles in degrees\n0\n1.5\n3",
+        "angle,note\n0\n1.5\n3",
+        "# angles, as measured\n0\n1.5\n3",
+        "view,angle,exposure,note\n0,0,0.1\n1,1.5,0.1\n2,3,0.1",
     ],
 )
 def test_lists(text):
     assert parse_table(text, "t", column=True).ravel().tolist() == [0, 1.5, 3]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0\n1\n2",
+        "angle\n0\n1\n2",
+        "Rotation angle\n0\n1\n2",
+        "Scan 7, all angles\n0\n1\n2",
+        "angle,note\n0,\n1,\n2,",
+        "angle,exposure,note\n0,0.1\n1,0.1\n2,0.1",
+        "# angle,exposure\n0,0.1\n1,0.1\n2,0.1",
+        "angle_deg,angle_rad\n0,0\n1,0.017\n2,0.035",
+        "angle_index;angle\n5;0\n6;1\n7;2",
+    ],
+)
+def test_angles_one_degree_apart_are_not_taken_for_row_numbers(text):
+    assert parse_table(text, "t", column=True).ravel().tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("mark", [",", ";", "\t", ", "])
+@pytest.mark.parametrize("ending", ["", "|", '|""', "|n/a"])
+@pytest.mark.parametrize(
+    "heading",
+    ["view|angle", "|theta", "Frame no|Angle (deg)|note", "# view|angle", "angle_index|angle", "Bild|Winkel"],
+)
+def test_row_numbers_are_never_taken_for_angles(heading, ending, mark, first):
+    rows = [f"{first + row}{ending}" for row in range(4)]
+    with pytest.raises(InputError):
+        parse_table("\n".join([heading, *rows]).replace("|", mark), "t", column=True)
+
+
+def test_a_heading_that_may_be_one_name_or_two_gets_a_warning():
+    with pytest.warns(InputWarning, match="only counts the rows"):
+        assert parse_table("view angle\n0\n1\n2", "t", column=True).ravel().tolist() == [0, 1, 2]
 
 
 @pytest.mark.parametrize(
@@ -86,6 +126,11 @@ def test_lists(text):
         ("1.5;2,5", "mixes"),
         ("angle\nn/a\n1", "line 2: 'n/a'"),
         ("view,angle\n0,\n1,\n2,", "line 2: ''"),
+        ("view,angle\n0\n2\n4", "line 2: ''"),
+        ("view,exposure,angle\n0,0.1\n1,0.1", "line 2: ''"),
+        ("index angle\n0\n1\n2", "only their numbers"),
+        ("view\n0\n1\n2", "only their numbers"),
+        ("index\n0\n1\n2", "only their numbers"),
         ("0,0\n1,2\n2,4", "one number or two"),
         ("only words", "table of numbers"),
     ],
