@@ -11,6 +11,7 @@ import numpy as np
 
 from pnp.io.hdf5 import open_file, stored_dataset
 from pnp.io.limits import DEFLATE_RATIO, check_holds, check_size
+from pnp.io.matlab_check import check_structure
 from pnp.io.stored import Arrays, Stored, held
 
 
@@ -22,6 +23,7 @@ def read_mat(path: Path) -> Arrays:
             check_size(path, shape)
             if kind != "sparse":
                 check_holds(path, prod(shape) / DEFLATE_RATIO)
+        check_structure(path)
         variables = _load(file)
     arrays: Arrays = {}
     for name, value in variables.items():
@@ -45,6 +47,8 @@ def _load(file: IO[bytes]) -> dict[str, Any]:
 def _arrays_in(path: Path, name: str, value: Any) -> Iterator[tuple[str, Stored]]:
     if hasattr(value, "toarray"):  # sparse
         check_size(path, value.shape)
+        value = value.tocsc()
+        value.check_format(full_check=True)  # toarray trusts the indices
         value = value.toarray()
     if not isinstance(value, np.ndarray):
         return
