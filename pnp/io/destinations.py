@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from pnp.errors import InputError
@@ -10,6 +11,8 @@ from pnp.io.failures import require_extra
 from pnp.io.paths import ARRAY_FORMATS, STACK_FORMATS, Spec, output_format
 
 _KEPT_LETTERS = 40  # of a name, in its temporary one, which must not pass the disk's limit
+
+_held_back: ContextVar[ExitStack | None] = ContextVar("held_back", default=None)
 
 
 def check_destination(path: Spec, *, overwrite: bool = False) -> None:
@@ -99,6 +102,8 @@ def check_output(
         check_destination(path.with_suffix(".hdr"), overwrite=overwrite)
     if kind == "nifti":
         require_extra(path, "nibabel")
+    if kind == "mrc":
+        require_extra(path, "mrcfile")
 
 
 @contextmanager
@@ -128,6 +133,29 @@ def atomic(path: Spec, *, overwrite: bool = False) -> Iterator[Path]:
     ['note.txt']
     """
     path = Path(path)
+    with ExitStack() as renaming:
+        yield renaming.enter_context(_renamed_on_exit(path, overwrite))
+        later = _held_back.get()
+        if later is not None and path.exists():
+            later.enter_context(renaming.pop_all())
+
+
+@contextmanager
+def replacing_last() -> Iterator[None]:
+    """Within this block, `atomic` leaves existing files alone; they are replaced as it ends.
+
+    An output may be an input that is still being read, and Windows replaces no open file.
+    """
+    with ExitStack() as renamings:
+        token = _held_back.set(renamings)
+        try:
+            yield
+        finally:
+            _held_back.reset(token)
+
+
+@contextmanager
+def _renamed_on_exit(path: Path, overwrite: bool) -> Iterator[Path]:
     check_destination(path, overwrite=overwrite)
     # The same folder keeps the rename atomic. The same ending suits writers that go by extension.
     temporary = path.with_name(f".{os.urandom(6).hex()}-{path.name[-_KEPT_LETTERS:]}")

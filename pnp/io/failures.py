@@ -10,7 +10,7 @@ from pathlib import Path
 from pnp.errors import InputError, InputWarning
 
 _LONGEST_CAUSE = 160  # letters; some decoders quote the file in their message
-_EXTRAS = {"pydicom": "medical", "nibabel": "medical"}
+_EXTRAS = {"pydicom": "medical", "nibabel": "medical", "pillow_heif": "heic", "mrcfile": "mrc"}
 
 
 def warn(message: str) -> None:

@@ -10,17 +10,27 @@ from pnp.errors import InputError
 from pnp.io.arrays import CONTAINERS, choose, open_arrays
 from pnp.io.detect import detect
 from pnp.io.dicom import read_dicom
+from pnp.io.dicom_series import read_series
 from pnp.io.failures import reading, warn
+from pnp.io.heic import read_heic
 from pnp.io.limits import MAX_PIXELS, check_size, size_text
+from pnp.io.mrc import open_mrc
 from pnp.io.nifti import read_nifti
-from pnp.io.paths import Spec, split_spec
+from pnp.io.paths import Spec, split_folder, split_spec
 from pnp.io.picture import Picture, full_scale, loaded
 from pnp.io.pnm import read_pnm
 from pnp.io.raster import read_raster
 from pnp.io.stored import Stored, channels_of
 
-_READERS = {"raster": read_raster, "pnm": read_pnm, "dicom": read_dicom, "nifti": read_nifti}
-_READ_BY_SLICE = ("tiff", "npy", "hdf5", "mat73")
+_READERS = {
+    "raster": read_raster,
+    "pnm": read_pnm,
+    "dicom": read_dicom,
+    "nifti": read_nifti,
+    "heic": read_heic,
+    "mrc": open_mrc,
+}
+_READ_BY_SLICE = ("tiff", "npy", "hdf5", "mat73", "mrc")
 _MOST_MICROSCOPE_CHANNELS = 16
 _NARROW_SLICE = 4  # a last axis this many times shorter than the others probably counts slices
 _COLOUR_SPREAD = 0.05  # of the peak; channels that differ by less are grey with rounding errors
@@ -32,7 +42,8 @@ def read_image(spec: Spec) -> Picture:
     Parameters
     ----------
     spec : str or Path
-        A file, or ``FILE:name`` for one array of several.
+        As for `read_image`. A folder of DICOM slices is one volume,
+        and ``FOLDER:3`` picks series 3 of several.
 
     Returns
     -------
@@ -59,7 +70,7 @@ def read_image(spec: Spec) -> Picture:
 
 @contextmanager
 def open_stack(spec: Spec, *, usual: Sequence[str] = ()) -> Iterator[Picture]:
-    """As `read_image`, but a stack in TIFF, .npy or HDF5 stays on disk.
+    """As `read_image`, but a stack in TIFF, .npy, HDF5 or MRC stays on disk.
 
     Parameters
     ----------
@@ -82,6 +93,13 @@ def open_stack(spec: Spec, *, usual: Sequence[str] = ()) -> Iterator[Picture]:
     ...         print(len(picture.pixels), picture.pixels[2].shape)
     5 (6, 7)
     """
+    in_folder = split_folder(spec)
+    if in_folder:
+        with reading(in_folder[0]):
+            volume = read_series(*in_folder)
+        yield volume
+        return
+
     path, name = split_spec(spec)
     kind = detect(path)
     if name is not None and kind not in CONTAINERS:

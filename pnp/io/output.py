@@ -15,6 +15,7 @@ from pnp.io.hdf5 import write_hdf5
 from pnp.io.levels import Levels, display_levels, own_levels
 from pnp.io.limits import size_text
 from pnp.io.matlab import write_mat
+from pnp.io.mrc import write_mrc
 from pnp.io.nifti import write_nifti
 from pnp.io.npy import write_npy, write_npz
 from pnp.io.paths import ARRAY_FORMATS, STACK_FORMATS, Spec, output_format
@@ -32,6 +33,7 @@ _CHANNEL_COUNTS = {
     "bmp": (1, 3),
     "pnm": (1, 3),
     "nifti": (1,),
+    "mrc": (1,),
 }
 
 
@@ -166,6 +168,8 @@ def _write(
             write_mat(temporary, whole())
         elif kind == "nifti":
             write_nifti(temporary, whole(), like)
+        elif kind == "mrc":
+            write_mrc(temporary, whole(), like)
         elif kind == "cfl":
             with atomic(path.with_suffix(".hdr"), overwrite=overwrite) as header:
                 write_cfl(temporary, header, whole(), has_z_axis)

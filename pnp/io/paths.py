@@ -1,6 +1,7 @@
 """What a file's name says. Nothing here needs NumPy."""
 
 import os
+import re
 from pathlib import Path
 
 from pnp.errors import InputError
@@ -24,13 +25,15 @@ OUTPUT_FORMATS = {
     ".h5": "hdf5",
     ".nii": "nifti",
     ".nii.gz": "nifti",
+    ".mrc": "mrc",
+    ".mrcs": "mrc",
     ".pgm": "pnm",
     ".ppm": "pnm",
     ".pnm": "pnm",
 }
 ARRAY_FORMATS = frozenset({"npy", "npz", "mat", "hdf5", "cfl"})  # these store any values unchanged
-STACK_FORMATS = ARRAY_FORMATS | {"tiff", "nifti"}
-IMAGE_SUFFIXES = (*OUTPUT_FORMATS, ".pbm", ".gif", ".dcm")
+STACK_FORMATS = ARRAY_FORMATS | {"tiff", "nifti", "mrc"}
+IMAGE_SUFFIXES = (*OUTPUT_FORMATS, ".pbm", ".gif", ".dcm", ".heic", ".heif")
 
 
 def split_spec(spec: Spec) -> tuple[Path, str | None]:
@@ -72,6 +75,17 @@ def split_spec(spec: Spec) -> tuple[Path, str | None]:
     if os.path.exists(text):
         raise InputError(f"{spec} is a folder or a device, not a file; name a file.")
     raise InputError(f"{spec} does not exist; check the path.")
+
+
+def split_folder(spec: Spec) -> tuple[Path, str | None] | None:
+    """``FOLDER`` or ``FOLDER:series`` in its two parts; None if `spec` is neither."""
+    text = os.path.expanduser(spec)
+    if os.path.isdir(text):
+        return Path(text), None
+    folder, _, series = text.rpartition(":")
+    if re.fullmatch(r"[\d.]+", series) and os.path.isdir(folder) and not os.path.exists(text):
+        return Path(folder), series
+    return None
 
 
 def output_format(path: Path) -> str:

@@ -48,6 +48,8 @@ class Picture:
     affine : (4, 4) array, optional
         Of DICOM: from (column, row, slice, 1) to millimetres towards the patient's right, front
         and head.
+    mrc_header : record array, optional
+        Holds an MRC file's origin and cell.
 
     Examples
     --------
@@ -72,6 +74,7 @@ class Picture:
     hyperstack: bool = False
     nifti_header: Any = None
     affine: np.ndarray | None = None
+    mrc_header: Any = None
 
     @property
     def slice_shape(self) -> tuple[int, ...]:

@@ -1,13 +1,15 @@
 """Runs the jobs: the model loads once, finished files are skipped, a bad file stops no other."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from pnp.automatic.arrays import choose_device
 from pnp.automatic.options import Choices
 from pnp.errors import InputError, SolverError
+from pnp.io.dicom_series import holds_volume
 from pnp.jobs.listener import Watch
-from pnp.jobs.notes import Notes, warnings_to
+from pnp.jobs.notes import Notes, warn, warnings_to
 from pnp.jobs.outcome import Failed, Outcome, Report, Skipped, naming
 from pnp.jobs.ranks import Ranks, joined
 from pnp.jobs.request import Job, Method, Request
@@ -17,6 +19,8 @@ from pnp.jobs.restore import restore_file
 def run_jobs(request: Request, jobs: list[Job], watch: Watch) -> Report:
     with warnings_to(Notes(watch.listener.warned).add), watch.inside_networks():
         shared = _shared_keywords(request.method)
+        if jobs[0].in_batch:
+            _point_out_volumes(request)
         with joined() as ranks:
             watch.shows_progress = ranks.is_first
             if len(jobs) == 1 or request.options.get("split_views"):
@@ -29,6 +33,13 @@ def run_jobs(request: Request, jobs: list[Job], watch: Watch) -> Report:
     if not ranks.is_first:
         outcomes = []
     return Report(outcomes, is_batch=jobs[0].in_batch)
+
+
+def _point_out_volumes(request: Request) -> None:
+    for given in request.inputs:
+        folder = Path(given).expanduser()
+        if folder.is_dir() and holds_volume(folder):
+            warn(f"{given} holds DICOM slices, which are restored one by one; for one volume, give a file to -o.")
 
 
 def _shared_keywords(method: Method) -> dict[str, Any]:

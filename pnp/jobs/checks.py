@@ -6,6 +6,7 @@ from typing import Any
 
 from pnp import io
 from pnp.errors import InputError
+from pnp.io.paths import split_folder
 from pnp.jobs.options import Kind, Option
 from pnp.jobs.request import Job, Request
 from pnp.jobs.table import TASKS, method_options
@@ -26,7 +27,7 @@ def check_request(request: Request) -> None:
         raise InputError("--invert-mask has no mask to invert; give --mask too.")
     for option, value in _values(request):
         _check_value(option, value)
-    if request.reference:
+    if request.reference and not split_folder(request.reference):
         io.split_spec(request.reference)
     if request.figure:
         _check_figure(request.figure, request.overwrite)

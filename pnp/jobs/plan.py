@@ -2,14 +2,18 @@
 
 import glob
 import os
+import re
 from pathlib import Path
 
 from pnp import io
 from pnp.errors import InputError
-from pnp.io.paths import OUTPUT_FORMATS
+from pnp.io.detect import dicom_files
+from pnp.io.paths import OUTPUT_FORMATS, split_folder
 from pnp.jobs.checks import check_figure_is_apart, check_request
 from pnp.jobs.request import Job, Request
 from pnp.jobs.table import TASKS
+
+_UID = re.compile(r"\w+(\.\d+){3,}")  # DICOM files are often named by theirs
 
 
 def plan(request: Request) -> list[Job]:
@@ -18,11 +22,14 @@ def plan(request: Request) -> list[Job]:
     output = Path(request.output).expanduser()
     inputs = []
     for given in request.inputs:
-        inputs += _expanded(str(given), output)
+        if _is_one_volume(request, str(given)):
+            inputs.append(os.path.expanduser(given))
+        else:
+            inputs += _expanded(str(given), output)
 
-    if len(inputs) == 1:
+    if len(inputs) == 1 and not split_folder(inputs[0]):
         io.split_spec(inputs[0])
-    elif request.figure or request.reference:
+    if len(inputs) > 1 and (request.figure or request.reference):
         raise InputError("--figure and --reference describe one image; use them with one input.")
 
     if len(inputs) == 1 and not _is_folder(request.output):
@@ -31,6 +38,15 @@ def plan(request: Request) -> list[Job]:
         jobs = _batch(request, inputs, output)
     check_figure_is_apart(request, jobs)
     return jobs
+
+
+def _is_one_volume(request: Request, given: str) -> bool:
+    """A folder of DICOM files is, if it is to become one file. Otherwise it is a batch."""
+    folder = Path(given).expanduser()
+    takes_images = TASKS[request.task].keeps_format
+    if not takes_images or not folder.is_dir() or _is_folder(request.output):
+        return False
+    return len(dicom_files(folder)) > 1
 
 
 def _is_folder(output: str | Path) -> bool:
@@ -75,6 +91,7 @@ def _expanded(given: str, output: Path) -> list[str]:
     path = Path(given).expanduser()
     if path.is_dir():
         found = [str(child) for child in path.iterdir() if _is_image(child)]
+        found = found or [str(child) for child in dicom_files(path)]  # scanners give no extension
     elif not path.exists() and ("*" in given or "?" in given):
         found = [name for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
         # A second run must not take the first one's results for inputs.
@@ -100,6 +117,10 @@ def _image_suffix(name: str) -> str:
 
 
 def _output_name(request: Request, input: str) -> str:
+    in_folder = split_folder(input)
+    if in_folder:
+        folder, series = in_folder
+        return f"{folder.resolve().name}-{series}.{(request.format or 'tif').lstrip('.')}"
     try:
         path, array_name = io.split_spec(input)
     except InputError:  # it is reported when its turn comes
@@ -107,6 +128,8 @@ def _output_name(request: Request, input: str) -> str:
         array_name = None
     suffix = _image_suffix(path.name)
     stem = path.name.removesuffix(suffix or path.suffix)
+    if _UID.fullmatch(path.name):  # its last number is no extension
+        stem = path.name
     if array_name:
         stem += "-" + array_name.replace("/", "-")
 

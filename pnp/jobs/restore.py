@@ -1,5 +1,6 @@
 """One input to one output: slices stream from the file, through a task, into the result."""
 
+import os
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnp import io
+from pnp.io.destinations import replacing_last
 from pnp.jobs.listener import Steps, Watch
 from pnp.jobs.notes import Notes, warn, warnings_to
 from pnp.jobs.outcome import Done
@@ -60,7 +62,9 @@ class _Tally:
 def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: Notes) -> Done | None:
     """What was done, on the rank that wrote the file. The file's warnings go to `notes`."""
     started = time.perf_counter()
-    with warnings_to(notes.add), job.task.opener()(job) as source:
+    with warnings_to(notes.add), replacing_last(), job.task.opener()(job) as source:
+        if os.path.isdir(job.input):
+            warn(f"{job.input} was read as one volume; to restore its files one by one, give a folder to -o.")
 
         def restore(position: int) -> _Restored:
             # The first rank hears its own warnings at once, and those of the others with the slice.

@@ -1,0 +1,59 @@
+"""HEIC, as phones save it, through the `heic` extra."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from pnp.io import orientation
+from pnp.io.failures import require_extra, warn
+from pnp.io.limits import MAX_PIXELS, check_size
+from pnp.io.picture import Picture
+
+# Codes of ITU-T H.273, which a file may give in place of a colour profile.
+_SRGB_PRIMARIES = (1, 2)  # BT.709's, or not stated
+_HDR_CURVES = (16, 18)  # PQ and HLG
+
+
+def read_heic(path: Path) -> Picture:
+    """The primary image. The decoder turns it upright."""
+    require_extra(path, "pillow_heif")
+    import pillow_heif
+
+    with path.open("rb") as file:
+        images = pillow_heif.open_heif(file, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+        image = images[images.primary_index]
+        check_size(path, image.size[::-1], MAX_PIXELS)
+        pixels = np.array(image)
+    if len(images) > 1:
+        warn(f"{path} has {len(images)} images and only the primary one was read; export the others singly.")
+
+    white = 2.0 ** image.info["bit_depth"] - 1
+    picture = Picture(pixels, white=white, profile=image.info.get("icc_profile") or None)
+    if image.has_alpha:
+        picture.split_alpha()
+    if image.premultiplied_alpha:
+        opacity = np.maximum(picture.alpha, 1)[..., None] / white
+        straight = np.rint(np.atleast_3d(picture.pixels) / opacity).clip(0, white)
+        picture.pixels = straight.astype(pixels.dtype).reshape(picture.pixels.shape)
+    if image.info.get("exif"):
+        with suppress(Exception):  # phones write tags that cannot be written back
+            picture.exif = _without_orientation(image.info["exif"])
+    if not picture.profile:
+        _check_colours(path, image.info.get("nclx_profile") or {})
+    return picture
+
+
+def _without_orientation(data: bytes) -> bytes:
+    from PIL import Image
+
+    exif = Image.Exif()
+    exif.load(data)
+    exif.pop(orientation.TAG, None)
+    return exif.tobytes()
+
+
+def _check_colours(path: Path, codes: dict) -> None:
+    is_wide = codes.get("color_primaries", 1) not in _SRGB_PRIMARIES
+    if is_wide or codes.get("transfer_characteristics") in _HDR_CURVES:
+        warn(f"{path} is in HDR or wide-gamut colour with no profile, so the result may look dull; export it as sRGB.")
