@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pnp.io.imagej import for_smaller_pixels
 from pnp.io.picture import Picture
 from pnp.io.stored import Stored, stack_of
 
@@ -28,6 +29,8 @@ def for_enlarged(picture: Picture, factor: int) -> Picture:
     if picture.spacing:
         dz, dy, dx = picture.spacing
         like.spacing = (dz, dy / factor, dx / factor)
+    if picture.imagej:
+        like.imagej = for_smaller_pixels(picture.imagej, factor)
     if picture.exif:
         # Some cameras' tags cannot be written back, and the old ones would give the wrong size.
         like.exif = None
@@ -43,8 +46,8 @@ def for_enlarged(picture: Picture, factor: int) -> Picture:
 def _enlarged_alpha(alpha: Any, factor: int) -> Any:
     if alpha.ndim == 2:
         return _bicubic(alpha, factor)
-    if not isinstance(alpha, Stored):
-        return np.stack([_bicubic(plane, factor) for plane in alpha])
+    if alpha.ndim > 3 or not isinstance(alpha, Stored):
+        return np.stack([_enlarged_alpha(part, factor) for part in alpha])
     slices, height, width = alpha.shape
     shape = (slices, factor * height, factor * width)
     return stack_of(alpha.path, shape, alpha.dtype, lambda index: _bicubic(alpha[index], factor))

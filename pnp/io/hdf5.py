@@ -77,4 +77,4 @@ def write_hdf5(
             if pixels.shape == shape:
                 dataset[...] = pixels
             else:
-                dataset[index] = pixels
+                dataset[np.unravel_index(index, shape[: -pixels.ndim])] = pixels

@@ -16,6 +16,7 @@ from pnp.io.heic import read_heic
 from pnp.io.limits import MAX_PIXELS, check_size, size_text
 from pnp.io.mrc import open_mrc
 from pnp.io.nifti import read_nifti
+from pnp.io.opacity import settle_fourth_channel
 from pnp.io.paths import Spec, split_folder, split_spec
 from pnp.io.picture import Picture, full_scale, loaded
 from pnp.io.pnm import read_pnm
@@ -154,7 +155,8 @@ def _from_array(path: Path, array: Stored) -> Picture:
     if has_channels and shape[-1] == 1:
         picture.pixels = channels_of(picture.pixels, 0)
     elif has_channels and shape[-1] == 4:
-        picture.split_alpha()
+        settle_fourth_channel(picture)
+    picture.unlabelled = True
 
     steps = np.asarray(array.attrs.get("spacing", ()))
     if steps.shape == (3,) and steps.dtype.kind in "iuf" and (steps > 0).all():

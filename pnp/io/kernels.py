@@ -11,10 +11,11 @@ from pnp.io.arrays import CONTAINERS, choose, is_no_scalar, open_arrays
 from pnp.io.detect import detect
 from pnp.io.failures import warn
 from pnp.io.images import grey, open_stack
+from pnp.io.lengths import Voxel, voxel_of
 from pnp.io.limits import check_kernel_side, size_text
 from pnp.io.named_kernels import named_kernel
 from pnp.io.paths import Spec, split_spec
-from pnp.io.picture import loaded
+from pnp.io.picture import Picture, loaded
 
 # NAME or NAME:ARGUMENTS. A name of one letter would be a Windows drive.
 _FORMULA = re.compile(r"([A-Za-z]{2,})\s*(?::(.*))?", re.DOTALL)
@@ -50,14 +51,42 @@ def read_kernel(spec: Spec) -> np.ndarray:
     >>> read_kernel("gaussian:1.5").shape
     (13, 13)
     """
+    formula = split_formula(spec)
+    if formula:
+        return named_kernel(str(spec).strip(), *formula)
+    path, name = split_spec(spec)
+    if detect(path) in CONTAINERS:
+        return _checked(spec, _one_kernel(spec, _array_values(spec, path, name)))
+    return _checked(spec, _from_picture(spec, _read_picture(spec)))
+
+
+def split_formula(spec: Spec) -> tuple[str, str] | None:
+    """The name and the arguments of NAME:ARGUMENTS; None for a file."""
     text = str(spec).strip()
     formula = _FORMULA.fullmatch(text)
     if formula and not os.path.exists(formula[1]) and not os.path.exists(text):
-        return named_kernel(text, name=formula[1].lower(), arguments=formula[2] or "")
+        return formula[1].lower(), formula[2] or ""
+    return None
+
+
+def read_channel_kernels(spec: Spec) -> tuple[list[np.ndarray], Voxel | None]:
+    """As `read_kernel`, but a microscope's file gives one for each channel. Also the size of their voxels."""
+    if split_formula(spec):
+        return [read_kernel(spec)], None
     path, name = split_spec(spec)
     if detect(path) in CONTAINERS:
-        return _checked(spec, _from_array(spec, path, name))
-    return _checked(spec, _from_image(spec))
+        values = _array_values(spec, path, name)
+        if values.ndim != 4:
+            return [_checked(spec, _one_kernel(spec, values))], None
+        if values.shape[-1] < values.shape[0]:  # there are fewer channels than slices or columns
+            values = np.moveaxis(values, -1, 0)
+        return [_checked(spec, kernel) for kernel in values], None
+
+    picture = _read_picture(spec)
+    if not picture.hyperstack:
+        return [_checked(spec, _from_picture(spec, picture))], voxel_of(picture)
+    channels = np.moveaxis(picture.pixels.astype(np.float64), -1, 0)
+    return [_checked(spec, kernel) for kernel in channels], voxel_of(picture)
 
 
 def _checked(spec: Spec, kernel: np.ndarray) -> np.ndarray:
@@ -86,7 +115,7 @@ def _is_dark_on_bright(kernel: np.ndarray) -> bool:
     return bool((border == peak).mean() > _BRIGHT_BORDER and kernel.min() < peak / 2)
 
 
-def _from_array(spec: Spec, path: Path, name: str | None) -> np.ndarray:
+def _array_values(spec: Spec, path: Path, name: str | None) -> np.ndarray:
     with open_arrays(path) as arrays:
         stored = arrays[choose(path, arrays, name, usual=("kernel", "psf"), suits=is_no_scalar)]
         check_kernel_side(spec, max(stored.shape, default=0))
@@ -97,7 +126,10 @@ def _from_array(spec: Spec, path: Path, name: str | None) -> np.ndarray:
         )
     if values.ndim > 2:
         values = values.squeeze()
-    values = np.atleast_2d(values.real).astype(np.float64)
+    return np.atleast_2d(values.real).astype(np.float64)
+
+
+def _one_kernel(spec: Spec, values: np.ndarray) -> np.ndarray:
     if values.ndim > 3:
         raise InputError(
             f"{spec} is {size_text(values.shape)}; a kernel has two axes, or three for a volume.",
@@ -108,10 +140,15 @@ def _from_array(spec: Spec, path: Path, name: str | None) -> np.ndarray:
     return values
 
 
-def _from_image(spec: Spec) -> np.ndarray:
+def _read_picture(spec: Spec) -> Picture:
     with open_stack(spec) as picture:
         check_kernel_side(spec, max(picture.pixels.shape))
-        picture = loaded(picture)
+        if picture.time_lapse:
+            raise InputError(f"{spec} has both time and depth; a kernel is one image or one stack.")
+        return loaded(picture)
+
+
+def _from_picture(spec: Spec, picture: Picture) -> np.ndarray:
     values = picture.pixels.astype(np.float64)
     if len(picture.slice_shape) > 2:
         values = grey(values, spec)

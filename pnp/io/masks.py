@@ -59,9 +59,7 @@ def read_mask(
 
 
 def _check_shape(spec: Spec, picture: Picture, frame: tuple[int, ...], slices: int | None) -> None:
-    found = picture.slice_shape[:2]
-    if picture.stack:
-        found = (len(picture.pixels), *found)
+    found = picture.stack_shape + picture.slice_shape[:2]
     wanted = frame
     if slices:
         wanted = (slices, *frame)

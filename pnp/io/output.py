@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ from pnp.io.raster import write_raster
 
 # What each format can hold. One that is not listed has no such limit.
 _LONGEST_SIDE = {"jpeg": 65500, "webp": 16383}
+_HOLD_TIME_AND_DEPTH = ("tiff", "npy", "npz", "mat", "hdf5")
 _CHANNEL_COUNTS = {
     "png": (1, 3, 4),
     "webp": (1, 3, 4),
@@ -51,7 +53,8 @@ def write_image(
     path : str or Path
         Its extension chooses the format. Missing folders are created.
     pixels : array
-        (H, W), (H, W, C), (Z, H, W) or (Z, H, W, C), in the units of `like`.
+        (H, W), (H, W, C), (Z, H, W) or (Z, H, W, C), in the units of `like`. If that is a
+        time-lapse of stacks, T comes first.
     like : Picture, optional
         The input, whose depth, alpha and metadata the file keeps where its format can.
     overwrite : bool
@@ -78,6 +81,9 @@ def write_image(
     array([[  7, 200]], dtype=uint8)
     """
     pixels = np.asarray(pixels)
+    if like is not None and like.time_lapse and pixels.ndim == like.pixels.ndim:
+        like = _with_frames(like, pixels.shape[:2])
+        pixels = pixels.reshape(-1, *pixels.shape[2:])
     if _is_stack(pixels, like):
         _write(Path(path), pixels, len(pixels), like, overwrite, has_z_axis=True)
     else:
@@ -101,7 +107,7 @@ def write_stack(
     slices : iterable of arrays
         All (H, W) or all (H, W, C), in the units of `like`. If it raises, no file is left.
     count : int
-        How many slices there will be.
+        How many slices there will be; in a time-lapse of stacks, those of all frames.
     like : Picture, optional
         The input, whose depth, alpha and metadata the file keeps where its format can.
     overwrite : bool
@@ -117,6 +123,14 @@ def write_stack(
     (3, 4, 6)
     """
     _write(Path(path), slices, count, like, overwrite, has_z_axis=True)
+
+
+def _with_frames(like: Picture, stack_shape: tuple[int, ...]) -> Picture:
+    """The time-lapse `like`, for a result that may have fewer frames or slices."""
+    if stack_shape == like.stack_shape:
+        return like
+    blank = np.broadcast_to(np.zeros((), like.pixels.dtype), stack_shape + like.slice_shape)
+    return replace(like, pixels=blank, alpha=None, imagej=None)
 
 
 def _is_stack(pixels: np.ndarray, like: Picture | None) -> bool:
@@ -147,7 +161,9 @@ def _write(
     levels = _levels(path, kind, first, like)
     head, stored = _peek(_encoded(given, like, levels))
     shape = head.shape
-    if has_z_axis:
+    if like.time_lapse:
+        shape = (*like.stack_shape, *shape)
+    elif has_z_axis:
         shape = (count, *shape)
 
     def whole() -> np.ndarray:
@@ -220,9 +236,12 @@ def _check_fits(path: Path, kind: str, shape: tuple[int, ...]) -> None:
 def _inherited(path: Path, kind: str, like: Picture, shape: tuple[int, ...], count: int) -> Picture:
     """`like`, less what does not apply to slices of `shape`, or fit this format."""
     channels = channel_count(shape)
+    like = _with_layout(path, kind, like, channels, count)
     alpha = like.alpha
     if alpha is not None and not like.stack:
         alpha = alpha[None]  # from here on it has a Z axis
+    if alpha is not None and like.time_lapse:
+        alpha = np.asarray(alpha).reshape(count, *alpha.shape[2:])
     if alpha is not None and alpha.shape != (count, *shape[:2]):
         alpha = None
     if alpha is not None and not _holds_alpha(kind, channels):
@@ -234,6 +253,21 @@ def _inherited(path: Path, kind: str, like: Picture, shape: tuple[int, ...], cou
     like = replace(like, alpha=alpha)
     if channel_count(like.slice_shape) != channels:
         like.profile = None
+    return like
+
+
+def _with_layout(path: Path, kind: str, like: Picture, channels: int, count: int) -> Picture:
+    """`like`, less what it says of channels and slices that the result does not have."""
+    has_all_slices = count == prod(like.stack_shape)
+    if not has_all_slices or channels != channel_count(like.slice_shape):
+        like = replace(like, imagej=None)
+    if like.time_lapse and not has_all_slices:  # one of its volumes, say
+        blank = np.empty((0, *like.slice_shape), like.pixels.dtype)
+        like = replace(like, pixels=blank, alpha=None, time_lapse=False, frame_interval=None)
+    if like.time_lapse and kind not in _HOLD_TIME_AND_DEPTH:
+        raise InputError(f"{path} cannot hold both time and depth; write .tif or .npy instead.")
+    if like.hyperstack and channels == 4 and kind in ("png", "webp"):
+        warn(f"{path} shows the fourth channel as transparency; write .tif to keep it as a channel.")
     return like
 
 

@@ -15,8 +15,8 @@ class Picture:
     Parameters
     ----------
     pixels : array
-        (H, W) or (H, W, C), after a Z axis if `stack`. From `open_stack`, a stack may be an
-        array-like object that reads a slice when it is indexed.
+        (H, W) or (H, W, C), after a Z axis if `stack`, and that after a T axis if `time_lapse`.
+        From `open_stack`, a stack may be an array-like object that reads a slice when it is indexed.
     alpha : array, optional
         Opacity, laid out as `pixels` without the channel axis, and on the same scale.
     white : float, optional
@@ -50,6 +50,16 @@ class Picture:
         and head.
     mrc_header : record array, optional
         Holds an MRC file's origin and cell.
+    time_lapse : bool
+        Whether it is a series of stacks, (T, Z, H, W) or (T, Z, H, W, C).
+    unlabelled : bool
+        Whether it was saved as a bare array, so that what its channels are is a guess.
+    guessed_dz : bool
+        Whether the file gives only the pixels' size, so that the first of `spacing` is a stand-in.
+    imagej : dict, optional
+        ImageJ's display mode, colour tables, ranges, calibration and labels.
+    ome_xml : str, optional
+        OME's description of the image, with its channels and its microscope.
 
     Examples
     --------
@@ -75,13 +85,21 @@ class Picture:
     nifti_header: Any = None
     affine: np.ndarray | None = None
     mrc_header: Any = None
+    time_lapse: bool = False
+    unlabelled: bool = False
+    guessed_dz: bool = False
+    imagej: dict[str, Any] | None = None
+    ome_xml: str | None = None
 
     @property
     def slice_shape(self) -> tuple[int, ...]:
         """(H, W) or (H, W, C), whether or not this is a stack."""
-        if self.stack:
-            return self.pixels.shape[1:]
-        return self.pixels.shape
+        return self.pixels.shape[len(self.stack_shape) :]
+
+    @property
+    def stack_shape(self) -> tuple[int, ...]:
+        """The axes that count slices: (), (Z,) or (T, Z)."""
+        return self.pixels.shape[: int(self.stack) + int(self.time_lapse)]
 
     def split_alpha(self) -> None:
         """Move the last channel of `pixels` to `alpha`."""

@@ -100,6 +100,8 @@ def open_scan(spec: Spec) -> Iterator[Scan]:
 
 
 def _from_picture(path: Path, picture: Picture) -> Scan:
+    if picture.time_lapse:
+        raise InputError(f"{path} has both time and depth; save each frame's scan in a file of its own.")
     stack = picture.pixels
     if not picture.stack:
         stack = stack[None]

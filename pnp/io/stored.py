@@ -93,6 +93,22 @@ def stack_of(
     return Stored(path, shape, dtype, fetch)
 
 
+def in_frames(slices: Stored, frames: int) -> Stored:
+    """A stack of T·Z slices as (T, Z, ...). `stored[t]` reads one volume, and `stored[t, z]` one slice."""
+    depth = len(slices) // frames
+    shape = (frames, depth, *slices.shape[1:])
+
+    def volume(frame: int) -> Stored:
+        return stack_of(slices.path, shape[1:], slices.dtype, lambda index: slices[frame * depth + index])
+
+    def fetch(key: tuple) -> np.ndarray:
+        if key and isinstance(key[0], int):
+            return volume(key[0])[key[1:]]
+        return stack_of(slices.path, shape, slices.dtype, lambda frame: volume(frame)[()])[key]
+
+    return Stored(slices.path, shape, slices.dtype, fetch)
+
+
 def channels_of(pixels: Any, which: int | slice) -> Any:
     """`pixels[..., which]`, without reading a stored stack."""
     if not isinstance(pixels, Stored):

@@ -1,23 +1,24 @@
 """Reading TIFF, with ImageJ and OME stacks, one slice at a time."""
 
 import re
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, PLANARCONFIG
 
 from pnp.errors import InputError
-from pnp.io import orientation
+from pnp.io import imagej, ome, orientation
 from pnp.io.failures import captured_log, warn
 from pnp.io.limits import MAX_PIXELS, check_holds, check_size, size_text
+from pnp.io.opacity import settle_fourth_channel
 from pnp.io.picture import Picture, full_scale
 from pnp.io.raster import read_raster
-from pnp.io.stored import stack_of
-from pnp.io.tiff_scale import read_scale
+from pnp.io.stored import in_frames, stack_of
+from pnp.io.tiff_scale import in_dpi, read_resolution
 
 _DAMAGE = re.compile(
     "corrupt|invalid (page )?offset|failed to (read|reshape)|missing|incorrect (Strip|Tile)",
@@ -27,7 +28,7 @@ _STRAIGHT = (EXTRASAMPLE.UNASSALPHA,)
 
 
 def open_tiff(path: Path, files: ExitStack) -> Picture:
-    tiff = _open_undamaged(path, files)
+    tiff, ome_xml = _open_undamaged(path, files)
     series = max(tiff.series, key=lambda each: each.keyframe.size)
     page = series.keyframe
     check_size(path, (page.imagedepth, page.imagelength, page.imagewidth), MAX_PIXELS)
@@ -42,10 +43,8 @@ def open_tiff(path: Path, files: ExitStack) -> Picture:
     def read(index: int) -> np.ndarray:
         if len(parts) > 1:
             planes = [_read_page(path, parts[index], 0)]
-        elif list(axes)[:1] == ["C"]:  # all slices of one channel, then those of the next
-            planes = [_read_page(path, series, c * count + index) for c in range(channels)]
         else:
-            planes = [_read_page(path, series, index * channels + c) for c in range(channels)]
+            planes = [_read_page(path, series, number) for number in _pages_of_slice(axes, index)]
         pixels = _intensities(np.concatenate(planes, axis=-1), page, tiff.is_imagej)
         if pixels.shape[-1] == 1:
             pixels = pixels[..., 0]
@@ -58,7 +57,6 @@ def open_tiff(path: Path, files: ExitStack) -> Picture:
         stack=count > 1,
         profile=page.iccprofile,
         ome=tiff.is_ome,
-        hyperstack=channels > 1,
     )
     if picture.stack:
         picture.pixels = stack_of(path, (count, *first.shape), first.dtype, read)
@@ -68,15 +66,26 @@ def open_tiff(path: Path, files: ExitStack) -> Picture:
     if first.dtype.kind == "u" and is_packed:
         picture.bits = page.bitspersample
         picture.white = 2.0**page.bitspersample - 1
-    if page.extrasamples[-1:] in (_PREMULTIPLIED, _STRAIGHT):
-        picture.split_alpha()
-    read_scale(picture, tiff, page, transposed=turn in orientation.TRANSPOSED)
+    _settle_channels(picture, tiff, series)
+    _read_descriptions(picture, tiff, page, ome_xml, transposed=turn in orientation.TRANSPOSED)
+    if {"T", "Z"} <= axes.keys():
+        picture.time_lapse = True
+        picture.pixels = in_frames(picture.pixels, axes["T"])
+        if picture.alpha is not None:
+            picture.alpha = in_frames(picture.alpha, axes["T"])
     return picture
 
 
-def _open_undamaged(path: Path, files: ExitStack) -> Any:
+def _open_undamaged(path: Path, files: ExitStack) -> tuple[Any, str | None]:
+    """The file, and the OME-XML of its own image if it has any."""
     with captured_log("tifffile") as log:
-        tiff = files.enter_context(tifffile.TiffFile(path))
+        # As a Micro-Manager stack, tifffile would join the files of all positions.
+        tiff = files.enter_context(tifffile.TiffFile(path, is_mmstack=False))
+        ome_xml = None
+        if tiff.is_ome:
+            ome_xml = _own_ome_xml(path, tiff)
+            tiff.close()
+            tiff = files.enter_context(tifffile.TiffFile(path, is_mmstack=False, is_ome=bool(ome_xml), omexml=ome_xml))
         has_pages = bool(tiff.series)
     # tifffile logs a broken chain of pages and carries on with the part that it has.
     for line in log:
@@ -84,7 +93,59 @@ def _open_undamaged(path: Path, files: ExitStack) -> Any:
             raise ValueError(re.sub(r"<.*> ", "", line))
     if not has_pages:
         raise ValueError("no pages")
-    return tiff
+    return tiff, ome_xml
+
+
+def _own_ome_xml(path: Path, tiff: Any) -> str | None:
+    root = ome.parse(tiff.ome_metadata)
+    pointer = root.find("BinaryOnly")
+    if pointer is not None:  # another file describes the whole set
+        companion = path.parent / Path(pointer.get("MetadataFile", "")).name
+        if companion.is_file():
+            key = root.get("UUID", "")
+            root = ome.parse(_xml_in(companion))
+            root.set("UUID", key)
+    xml = ome.own_part(path, root)
+    if xml is None:
+        warn(f"{path} is not described by its OME metadata, or their file is missing; its pages were read as they lie.")
+    return xml
+
+
+def _xml_in(companion: Path) -> str | bytes:
+    if companion.suffix.lower() in (".ome", ".xml"):
+        check_size(companion, [companion.stat().st_size])
+        return companion.read_bytes()
+    with tifffile.TiffFile(companion) as tiff:
+        return tiff.ome_metadata or ""
+
+
+def _settle_channels(picture: Picture, tiff: Any, series: Any) -> None:
+    """Tell a microscope's channels from colours and alpha."""
+    page = series.keyframe
+    # ImageJ keeps a composite of three deep channels as if it were RGB.
+    is_composite = (tiff.imagej_metadata or {}).get("channels", 1) > 1
+    picture.hyperstack = len(picture.slice_shape) > 2 and ("C" in series.axes or is_composite)
+    # tifffile calls any array RGB or RGBA that has an axis of 3 or 4.
+    picture.unlabelled = series.kind == "shaped" and not picture.hyperstack
+    has_alpha = page.extrasamples[-1:] in (_PREMULTIPLIED, _STRAIGHT)
+    if not has_alpha or picture.hyperstack:
+        return
+    if picture.unlabelled and page.planarconfig == PLANARCONFIG.SEPARATE and page.samplesperpixel == 4:
+        settle_fourth_channel(picture)
+    else:
+        picture.unlabelled = False
+        picture.split_alpha()
+
+
+def _read_descriptions(picture: Picture, tiff: Any, page: Any, ome_xml: str | None, *, transposed: bool) -> None:
+    resolution = read_resolution(page, transposed=transposed)
+    picture.dpi = in_dpi(resolution, page)
+    if ome_xml:
+        ome.read_description(picture, ome_xml)
+    elif tiff.is_imagej:
+        imagej.read_description(picture, tiff.imagej_metadata, page, resolution)
+        if page.photometric == PHOTOMETRIC.MINISWHITE:  # the values have been inverted
+            picture.imagej = imagej.for_other_values(picture.imagej)
 
 
 def _needs_colour_conversion(page: Any) -> bool:
@@ -97,17 +158,35 @@ def _needs_colour_conversion(page: Any) -> bool:
 
 def _axes_of_pages(path: Path, series: Any) -> dict[str, int]:
     """The axes along which pages follow one another, slowest first, with their lengths."""
-    axes = {}
-    for axis, length in zip(series.axes, series.shape, strict=True):
-        if axis not in "YXS" and length > 1:
-            axes[axis] = length
     page = series.keyframe
+    lengths = [(axis, length) for axis, length in zip(series.axes, series.shape, strict=True) if length > 1]
+    within_page = "YXS"
+    if page.samplesperpixel > 1 and "S" not in series.axes:  # the channels are its samples
+        within_page = "YXC"
+    outer = [(axis, length) for axis, length in lengths if axis not in within_page]
+    axes = dict(outer)
+    are_outermost = lengths[: len(outer)] == outer
     is_whole_pages = page.imagedepth <= 1 and prod(axes.values()) * page.size == series.size
-    if len(axes.keys() - {"C"}) > 1 or not is_whole_pages:
+    stacked = axes.keys() - {"C"}
+    if not (are_outermost and is_whole_pages and (len(stacked) < 2 or stacked == {"T", "Z"})):
         raise InputError(
-            f"{path} has axes {series.axes} ({size_text(series.shape)}); save one stack of pages a file.",
+            f"{path} has axes {series.axes} ({size_text(series.shape)}); "
+            "save it as an ImageJ or OME stack whose pages follow one another along T, Z and C.",
         )
     return axes
+
+
+def _pages_of_slice(axes: dict[str, int], index: int) -> list[int]:
+    """The page of each channel. Slices count through one frame after another, whatever the file's order."""
+    frame, depth = divmod(index, prod(length for axis, length in axes.items() if axis not in "TC"))
+    pages = []
+    for channel in range(axes.get("C", 1)):
+        place = {"T": frame, "C": channel}
+        number = 0
+        for axis, length in axes.items():
+            number = number * length + place.get(axis, depth)
+        pages.append(number)
+    return pages
 
 
 def _parts_of_stack(path: Path, tiff: Any, series: Any, axes: dict[str, int]) -> list[Any]:
@@ -126,7 +205,8 @@ def _parts_of_stack(path: Path, tiff: Any, series: Any, axes: dict[str, int]) ->
 def _read_page(path: Path, series: Any, index: int) -> np.ndarray:
     """One page, as (H, W, samples)."""
     model = series.keyframe
-    if series.dataoffset is not None:  # beyond 4 GB, ImageJ describes only the first page
+    # Beyond 4 GB, ImageJ describes only the first page.
+    if series.dataoffset is not None and not series.is_multifile:
         check_holds(path, series.dataoffset + series.nbytes)
         stored_type = model.dtype.newbyteorder(series.parent.byteorder)
         offset = series.dataoffset + index * model.nbytes
@@ -138,10 +218,19 @@ def _read_page(path: Path, series: Any, index: int) -> np.ndarray:
             check_holds(path, max(offset + length for offset, length in strips))
         if model.compression == COMPRESSION.NONE:
             check_holds(path, model.size * np.min(model.bitspersample) // 8)
-        values = page.asarray()
+        values = _decoded(page)
     # The first axis of `shaped` counts the samples that are stored as separate planes.
     samples_last = np.moveaxis(values.reshape(model.shaped), 0, -1)
     return samples_last.reshape(model.imagelength, model.imagewidth, -1)
+
+
+def _decoded(page: Any) -> np.ndarray:
+    handle = page.parent.filehandle
+    if not handle.closed:
+        return page.asarray()
+    handle.open()  # another file of an OME set, of which there may be too many to keep open
+    with closing(handle):
+        return page.asarray()
 
 
 def _intensities(samples: np.ndarray, page: Any, is_imagej: bool) -> np.ndarray:

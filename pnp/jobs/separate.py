@@ -44,9 +44,10 @@ def separate(
 
 
 def _separate(request: SeparateRequest, watch: Watch) -> Done:
-    # These bring in torch, which a mistyped path should not have to wait for.
+    # These bring in torch and NumPy, which a mistyped path should not have to wait for.
     from pnp.automatic.arrays import choose_device, numbers
     from pnp.convex import robust_pca
+    from pnp.io.imagej import for_other_values
 
     started = time.perf_counter()
     picture = io.read_image(request.input)
@@ -67,6 +68,7 @@ def _separate(request: SeparateRequest, watch: Watch) -> Done:
     # What moves can be darker than the background, so it is written as floats, with its sign.
     moving = (picture.pixels - background).astype("float32")
     as_floats = replace(picture, pixels=moving, white=None, bits=None, alpha=None)
+    as_floats.imagej = for_other_values(picture.imagej)
     watch.check()
     folder = request.folder
     io.write_image(folder / "background.tif", background, picture, overwrite=request.overwrite)

@@ -151,12 +151,6 @@ def test_hyperstack_channels_go_last_and_come_back(tmp_path, rng, axes, flavour)
     assert_array_equal(tifffile.imread(tmp_path / "b.tif"), np.einsum(f"{axes}->ZCYX", pixels))
 
 
-def test_time_and_depth_are_not_run_together(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", np.zeros((2, 5, 6, 7), "u2"), imagej=True, metadata={"axes": "TZYX"})
-    with pytest.raises(InputError, match="TZYX"):
-        read_image(tmp_path / "a.tif")
-
-
 @pytest.mark.parametrize(
     ("saved", "read", "stack"),
     [
