@@ -84,8 +84,12 @@ def _add_options(command: Any, options: Sequence[Option]) -> None:
         if option.kind is Kind.SWITCH:
             command.add_argument(*flags, action="store_true", help=option.help)
             continue
+        action = "store"
+        if option.per_channel:
+            action = "append"
         command.add_argument(
             *flags,
+            action=action,
             type=CONVERTERS.get(option.kind),
             default=option.default,
             choices=option.choices,

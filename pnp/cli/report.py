@@ -21,12 +21,18 @@ def exit_status(*, bad_input: bool) -> int:
 def summary(output: Path, settings: dict[str, Any], seconds: float) -> str:
     parts = []
     for name in _SHOWN_SETTINGS:
-        if isinstance(settings.get(name), float):
-            parts.append(f"{name} {settings[name]:.5g}")
-        elif name in settings:
-            parts.append(f"{name} {settings[name]}")
+        if name in settings:
+            parts.append(f"{name} {_shown(settings[name])}")
     parts.append(f"{seconds:.1f} s")
     return f"{output}: {', '.join(parts)}"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):  # one for each channel
+        return "/".join(map(_shown, value))
+    if isinstance(value, float):
+        return f"{value:.5g}"
+    return str(value)
 
 
 def record(outcome: Outcome) -> dict[str, Any]:

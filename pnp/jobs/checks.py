@@ -7,9 +7,9 @@ from typing import Any
 from pnp import io
 from pnp.errors import InputError
 from pnp.io.paths import split_folder
-from pnp.jobs.options import Kind, Option
+from pnp.jobs.options import Kind, Option, as_list
 from pnp.jobs.request import Job, Request
-from pnp.jobs.table import TASKS, method_options
+from pnp.jobs.table import MICROSCOPES, TASKS, method_options
 
 _FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
 # The options that take a formula in place of a file.
@@ -58,9 +58,14 @@ def _check_names(request: Request) -> None:
 
 
 def _values(request: Request) -> list[tuple[Option, Any]]:
-    """Every option that the task has, with its value or None."""
+    """Every option that the task has, with its value or None; or with each of its values in turn."""
     task = TASKS[request.task]
-    own = [(option, request.options.get(option.name)) for option in task.options]
+    own = []
+    for option in task.options:
+        values = [request.options.get(option.name)]
+        if option.per_channel:
+            values = as_list(values[0]) or [None]
+        own += [(option, value) for value in values]
     shared = [(option, getattr(request.method, option.name)) for option in method_options(task)]
     return own + shared
 
@@ -75,7 +80,7 @@ def _check_value(option: Option, value: Any) -> None:
     elif option.kind is Kind.FILE and value:
         io.split_spec(value)
     elif option.kind in _FORMULAS and value:
-        may_be_formula = ":" in str(value)
+        may_be_formula = ":" in str(value) or value in MICROSCOPES
         if not may_be_formula and not os.path.exists(value):
             raise InputError(f"{value} does not exist; give a file, or {_FORMULAS[option.kind]}.")
 

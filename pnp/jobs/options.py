@@ -34,10 +34,20 @@ class Option:
     required: bool = False
     placeholder: str | None = None  # stands for the value in help
     aliases: tuple[str, ...] = ()
+    per_channel: bool = False  # the value may be a list, with one entry for each channel
 
     @property
     def flag(self) -> str:
         return "--" + self.name.replace("_", "-")
+
+
+def as_list(value: Any) -> list[Any]:
+    """The entries of an option that is `per_channel`, however many were given."""
+    if isinstance(value, list | tuple):
+        return list(value)
+    if value is None:
+        return []
+    return [value]
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,25 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import cache
 
 import numpy as np
 
 from pnp import io
 from pnp.errors import InputError
 from pnp.io.enlarge import for_enlarged
+from pnp.io.picture import channel_count
+from pnp.jobs.channels import arranged, each_channel, middle_slice
+from pnp.jobs.frames import Film
+from pnp.jobs.kernels import KERNEL_OPTIONS, channel_kernels
 from pnp.jobs.notes import warn
 from pnp.jobs.options import Kind
 from pnp.jobs.request import Job
 from pnp.jobs.source import Keywords, Source
 from pnp.solvers import Result
 
-_MOST_COLOURS = 4  # a task takes a longer last axis for a width
+Place = tuple[int, ...]  # of a slice or a volume, along the axes before it
+OptionsOf = Callable[[Place, int], Keywords]  # a task's own keywords, for a place and a channel
 
 # A σ that was meant for an image on [0, 1] is tiny beside the values of the file.
 _TINY_SIGMA_FOR_INTEGERS = 0.25  # below the noise of rounding, 0.29
@@ -31,8 +36,8 @@ _PEAK_OF_BYTES = (100, 500)  # floats that peak in here are probably on 0 to 255
 def open_slices(job: Job) -> Iterator[Source]:
     """For any task that takes an image, and its options as keywords."""
     options = _read_options(job)
-    with _opened(job) as picture:
-        source = _slice_by_slice(job, picture, lambda _: options)
+    with _opened(job) as (picture, separate):
+        source = _part_by_part(job, picture, lambda *_: options, separate=separate)
         if job.task.enlarged_by:
             source = _enlarged(source, picture, int(options[job.task.enlarged_by]))
         yield source
@@ -40,23 +45,18 @@ def open_slices(job: Job) -> Iterator[Source]:
 
 @contextmanager
 def open_blurred(job: Job) -> Iterator[Source]:
-    """As `open_slices`, but under a 3-D kernel the stack is one volume."""
-    options = _read_options(job)
-    kernel = options["kernel"]
-    kernel_name = job.request.options["kernel"]
-    spacing = options.pop("spacing", None)
-    with _opened(job) as picture:
-        sides = zip(kernel.shape[-2:], picture.slice_shape[:2], strict=True)
-        if any(kernel_side > 2 * side + 1 for kernel_side, side in sides):
-            warn(f"{kernel_name} is far larger than the image; check that the two are not swapped.")
-        if kernel.ndim == 2:
-            yield _slice_by_slice(job, picture, lambda _: options)
-        elif picture.stack:
-            yield _as_volume(job, picture, options | {"spacing": spacing or picture.spacing})
-        else:
-            raise InputError(
-                f"{kernel_name} is a 3-D kernel, but {job.input} is one image; give a stack.",
-            )
+    """As `open_slices`, but each channel may have its own kernel, and under 3-D ones a stack is one volume."""
+    options = _read_options(job, but=KERNEL_OPTIONS)
+    with _opened(job) as (picture, separate):
+        kernels = channel_kernels(job, picture)
+        volumes = kernels[0].ndim == 3
+        if volumes:
+            options["spacing"] = job.request.options.get("spacing") or picture.spacing
+
+        def channel_options(_: Place, channel: int) -> Keywords:
+            return options | {"kernel": kernels[channel % len(kernels)]}
+
+        yield _part_by_part(job, picture, channel_options, separate=separate or len(kernels) > 1, volumes=volumes)
 
 
 @contextmanager
@@ -65,13 +65,14 @@ def open_damaged(job: Job) -> Iterator[Source]:
     options = _read_options(job)
     mask_name = options.pop("mask", None)
     invert = options.pop("invert_mask", False)
-    with _opened(job) as picture:
+    with _opened(job) as (picture, separate):
         missing = _missing_pixels(job, picture, mask_name, invert)
 
-        def slice_options(index: int) -> Keywords:
-            return options | {"missing": np.array(_slice(missing, picture, index))}
+        def slice_options(place: Place, _: int) -> Keywords:
+            return options | {"missing": np.array(missing[place])}
 
-        source = _slice_by_slice(job, picture, slice_options)
+        # To give this task a noise level is to ask it to change the known pixels too.
+        source = _part_by_part(job, picture, slice_options, separate=separate, shares_noise=False)
         if picture.alpha is not None:  # what is filled is to be seen
             alpha = np.where(missing, picture.white or 1, picture.alpha)
             source.like = replace(picture, alpha=alpha.astype(picture.alpha.dtype))
@@ -82,10 +83,8 @@ def _missing_pixels(job: Job, picture: io.Picture, mask_name: str | None, invert
     """True where to fill, shaped as the picture without its channels. NaN is filled as well."""
     frame = picture.slice_shape[:2]
     slices = None
-    shape = frame
     if picture.stack:
-        slices = len(picture.pixels)
-        shape = (slices, *frame)
+        slices = picture.stack_shape[-1]
 
     has_other_mask = mask_name and os.path.realpath(mask_name) != os.path.realpath(job.input)
     if picture.alpha is not None and not has_other_mask:
@@ -98,12 +97,12 @@ def _missing_pixels(job: Job, picture: io.Picture, mask_name: str | None, invert
     may_hold_nan = picture.pixels.dtype.kind == "f"
     if not (mask_name or may_hold_nan or missing.any()):
         raise InputError(f"{job.input} has no transparent or NaN pixels to fill; give a --mask.")
-    return np.broadcast_to(missing, shape)
+    return np.broadcast_to(missing, picture.stack_shape + frame)
 
 
-def _read_options(job: Job) -> Keywords:
-    """The task's own options, with any kernel read."""
-    values = job.request.own_options()
+def _read_options(job: Job, but: tuple[str, ...] = ()) -> Keywords:
+    """The task's own keywords, with any kernel read."""
+    values = {name: value for name, value in job.request.own_options().items() if name not in ("channels", *but)}
     for option in job.task.options:
         if option.kind is Kind.KERNEL and option.name in values:
             values[option.name] = io.read_kernel(values[option.name])
@@ -111,17 +110,18 @@ def _read_options(job: Job) -> Keywords:
 
 
 @contextmanager
-def _opened(job: Job) -> Iterator[io.Picture]:
+def _opened(job: Job) -> Iterator[tuple[io.Picture, bool]]:
+    """The input, and whether each of its channels is restored alone."""
     with io.open_stack(job.input) as picture:
         several = picture.stack and len(picture.pixels) > 1
         io.check_output(job.output, overwrite=job.request.overwrite, stack=several)
         if job.request.method.sigma:
             _check_units(job.request.method.sigma, picture, job.input)
-        yield picture
+        yield arranged(picture, job.request.options.get("channels"), job.input)
 
 
 def _check_units(sigma: float, picture: io.Picture, name: str) -> None:
-    pixels = _slice(picture.pixels, picture, len(picture.pixels) // 2)
+    pixels = middle_slice(picture)
     peak = float(np.nanmax(abs(pixels), initial=0))
     has_many_levels = pixels.dtype.kind in "iu" and peak > _FEWEST_LEVELS
     looks_like_bytes = _PEAK_OF_BYTES[0] < peak < _PEAK_OF_BYTES[1]
@@ -134,27 +134,55 @@ def _check_units(sigma: float, picture: io.Picture, name: str) -> None:
         )
 
 
-def _slice(array: Any, picture: io.Picture, index: int) -> np.ndarray:
-    """One slice of `array`, which is laid out as `picture` is."""
-    if picture.stack:
-        return np.asarray(array[index])
-    return np.asarray(array)
-
-
-def _slice_by_slice(job: Job, picture: io.Picture, options_of: Callable[[int], Keywords]) -> Source:
+def _part_by_part(
+    job: Job,
+    picture: io.Picture,
+    options_of: OptionsOf,
+    *,
+    separate: bool,
+    volumes: bool = False,
+    shares_noise: bool = True,
+) -> Source:
+    """The picture as a series of slices, or of `volumes`, of which one is in memory at a time."""
     task = job.task.function()
+    outer_shape = picture.stack_shape
+    if volumes:
+        outer_shape = outer_shape[:-1]
+    places = list(np.ndindex(outer_shape))
+    is_film = len(places) > 1 and picture.frame_interval is not None
+    shares_noise = shares_noise and is_film and job.request.method.sigma is None
+
+    def channel_of(pixels: np.ndarray, channel: int) -> np.ndarray:
+        if separate:
+            return np.ascontiguousarray(pixels[..., channel])
+        return pixels
+
+    @cache
+    def film(depth: Place, channel: int) -> Film:
+        return Film(task, lambda frame: channel_of(picture.pixels[frame, *depth], channel), outer_shape[0])
 
     def read(index: int) -> np.ndarray:
-        return _slice(picture.pixels, picture, index)
+        return picture.pixels[places[index]]
 
     def restore(index: int, shared: Keywords) -> Result:
-        return _with_any_channels(task, read(index), 2, shared | options_of(index))
+        place = places[index]
+        pixels = read(index)
 
-    indices = range(1)
-    if picture.stack:
-        indices = range(len(picture.pixels))
-    size = math.prod(picture.slice_shape)
-    return Source(indices, restore, read, size, like=picture, is_stack=picture.stack)
+        def restore_channel(channel: int) -> Result:
+            keywords = shared | options_of(place, channel)
+            if shares_noise:
+                return film(place[1:], channel).restore(channel_of(pixels, channel), keywords)
+            return task(channel_of(pixels, channel), **keywords)
+
+        if separate:
+            return each_channel(restore_channel, channel_count(picture.slice_shape))
+        return restore_channel(0)
+
+    size = math.prod(picture.pixels.shape[len(outer_shape) :])
+    source = Source(range(len(places)), restore, read, size, like=picture, is_stack=bool(outer_shape))
+    if volumes and picture.time_lapse:
+        source.depth = picture.stack_shape[-1]
+    return source
 
 
 def _enlarged(source: Source, picture: io.Picture, factor: int) -> Source:
@@ -164,26 +192,3 @@ def _enlarged(source: Source, picture: io.Picture, factor: int) -> Source:
 
     like = for_enlarged(picture, factor)
     return replace(source, view=view, size=source.size * factor**2, like=like)
-
-
-def _as_volume(job: Job, picture: io.Picture, options: Keywords) -> Source:
-    volume = np.asarray(picture.pixels)
-
-    def restore(_: int, shared: Keywords) -> Result:
-        return _with_any_channels(job.task.function(), volume, 3, shared | options)
-
-    return Source([0], restore, lambda _: volume, volume.size, like=picture)
-
-
-def _with_any_channels(
-    task: Callable[..., Result],
-    pixels: np.ndarray,
-    spatial_axes: int,
-    keywords: Keywords,
-) -> Result:
-    """A microscope's file can have more channels than a task takes for colours; they go singly."""
-    if pixels.ndim == spatial_axes or pixels.shape[-1] <= _MOST_COLOURS:
-        return task(pixels, **keywords)
-    result = task(np.moveaxis(pixels, -1, 0), **keywords)
-    result.image = np.moveaxis(result.image, 0, -1)
-    return result

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,10 @@ def _images(slices: Iterator[_Restored], tally: _Tally, notes: Notes) -> Iterato
 
 def _write(job: Job, source: Source, images: Iterator[np.ndarray]) -> None:
     overwrite = job.request.overwrite
-    if source.is_stack:
+    if source.depth:
+        slices = chain.from_iterable(images)
+        io.write_stack(job.output, slices, source.depth * len(source.indices), source.like, overwrite=overwrite)
+    elif source.is_stack:
         io.write_stack(job.output, images, len(source.indices), source.like, overwrite=overwrite)
     else:
         io.write_image(job.output, next(images), source.like, overwrite=overwrite)

@@ -48,6 +48,8 @@ class Scores:
 
     def expect_slices(self, count: int) -> None:
         """If the reference has as many, each is compared with its own. Otherwise, with the whole."""
+        if self._reference.time_lapse and math.prod(self._reference.stack_shape) == count:
+            self._truth = self._truth.reshape(count, *self._reference.slice_shape)
         self._by_slice = self._reference.stack and len(self._truth) == count
 
     def add(self, image: np.ndarray) -> None:

@@ -24,6 +24,7 @@ class Source:
     size: int  # about how many values a restored slice has, to judge progress by
     like: io.Picture | None = None  # whose depth and metadata the output keeps
     is_stack: bool = False
+    depth: int | None = None  # if what is restored is a series of volumes, the slices in each
 
 
 def chosen_slices(job: Job, count: int, *, complex_values: bool = False) -> list[int]:

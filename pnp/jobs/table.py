@@ -4,6 +4,7 @@ from pnp.jobs.options import Kind, Option, Task
 
 # Those of `pnp.solvers`, which cannot be imported without torch. A test holds the two together.
 SOLVERS = ("admm", "csalsa", "fista", "hqs", "lalm", "ncs", "nesta", "pdhg", "red", "salsa", "twist")
+MICROSCOPES = ("widefield", "confocal")  # the kernels that are computed from the optics
 
 
 def method_options(task: Task) -> tuple[Option, ...]:
@@ -25,6 +26,12 @@ def method_options(task: Task) -> tuple[Option, ...]:
 
 _TILE = Option("tile", Kind.COUNT, "larger images are done in parts", placeholder="PIXELS")
 _NOISE = Option("noise", Kind.WORD, choices=("gaussian", "poisson", "impulse"))
+_CHANNELS = Option(
+    "channels",
+    Kind.WORD,
+    "restore them together as colours, or each alone (default: alone if they are a microscope's)",
+    choices=("colour", "separate"),
+)
 _SLICES = Option("slices", Kind.SLICES, "which to reconstruct, from 0: 5, 0:10 or 1,4,9")
 
 _ENTRIES = (
@@ -36,12 +43,25 @@ _ENTRIES = (
             Option(
                 "kernel",
                 Kind.KERNEL,
-                "a file, or gaussian:2, disk:3, motion:15,30 (length, angle) or box:9",
+                "a file, or gaussian:2, disk:3, motion:15,30 (length, angle), box:9, widefield or confocal; "
+                "repeat it to give each channel its own",
                 required=True,
+                per_channel=True,
             ),
+            Option("raw_kernel", Kind.SWITCH, "use a 3-D PSF as it is: do not clean, centre, resample or crop it"),
+            Option("na", Kind.POSITIVE, "widefield, confocal: the numerical aperture (default: from the file)"),
+            Option(
+                "wavelength",
+                Kind.POSITIVE,
+                "widefield, confocal: of the emission; repeat it for each channel (default: from the file)",
+                placeholder="NM",
+                per_channel=True,
+            ),
+            Option("immersion", Kind.WORD, "widefield, confocal: air, water, silicone, glycerol, oil or an index"),
             Option("boundary", Kind.WORD, choices=("open", "periodic")),
             Option("spacing", Kind.SPACING, "of a stack's voxels (default: from the file)"),
             _NOISE,
+            _CHANNELS,
             _TILE,
         ),
     ),
@@ -57,10 +77,11 @@ _ENTRIES = (
                 aliases=("--missing",),
             ),
             Option("invert_mask", Kind.SWITCH, "black is what to fill"),
+            _CHANNELS,
             _TILE,
         ),
     ),
-    Task("denoise", "remove noise", options=(_NOISE, _TILE)),
+    Task("denoise", "remove noise", options=(_NOISE, _CHANNELS, _TILE)),
     Task(
         "upscale",
         "enlarge an image, by undoing a reduction",
@@ -73,6 +94,7 @@ _ENTRIES = (
                 "the blur before the reduction, in the result's pixels: a file, or a formula such "
                 "as gaussian:1 or box:2 (default: bicubic)",
             ),
+            _CHANNELS,
             _TILE,
         ),
     ),

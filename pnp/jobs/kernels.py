@@ -1,0 +1,154 @@
+"""The kernels with which to deblur a picture: one for all its channels, or one for each."""
+
+import math
+
+import numpy as np
+
+from pnp import io
+from pnp.errors import InputError
+from pnp.estimate.optics import optical_psf
+from pnp.estimate.psf import prepare
+from pnp.io.kernels import read_channel_kernels, split_formula
+from pnp.io.lengths import Voxel
+from pnp.io.picture import channel_count
+from pnp.jobs.microscope import channel_optics, stack_voxel
+from pnp.jobs.notes import warn
+from pnp.jobs.options import as_list
+from pnp.jobs.request import Job
+from pnp.jobs.table import MICROSCOPES
+
+_OPTICS_OPTIONS = ("na", "wavelength", "immersion")
+KERNEL_OPTIONS = ("kernel", "raw_kernel", "spacing", *_OPTICS_OPTIONS)  # those that are dealt with here
+
+_MOST_ZOOM = 10  # voxels that differ by more have a wrong unit, or a size that was never set
+
+
+def channel_kernels(job: Job, picture: io.Picture) -> list[np.ndarray]:
+    """All 2-D or all 3-D, and ready to use."""
+    specs = [str(spec) for spec in as_list(job.request.options["kernel"])]
+    channels = channel_count(picture.slice_shape)
+    _check_optics_are_used(job, specs)
+    if len(specs) == 1 and _is_microscope(specs[0]):
+        specs *= channels  # each has its own wavelength
+    _check_count(job, len(specs), channels)
+
+    kernels: list[np.ndarray] = []
+    for channel, spec in enumerate(specs):
+        if _is_microscope(spec):
+            kernels.append(_from_optics(job, picture, spec, channel))
+        else:
+            kernels += _from_file(job, picture, spec)
+    _check_count(job, len(kernels), channels)
+    if len({kernel.ndim for kernel in kernels}) > 1:
+        raise InputError("Some of the kernels are 2-D and some 3-D; give the same kind for every channel.")
+    if kernels[0].ndim == 3 and picture.frame_interval is not None and not picture.time_lapse:
+        warn(f"{job.input} is a series in time, which was taken for depth; if it is time, give a 2-D kernel.")
+    return kernels
+
+
+def _is_microscope(spec: str) -> bool:
+    formula = split_formula(spec)
+    return formula is not None and formula[0] in MICROSCOPES
+
+
+def _check_optics_are_used(job: Job, specs: list[str]) -> None:
+    for name in _OPTICS_OPTIONS:
+        if job.request.options.get(name) and not any(map(_is_microscope, specs)):
+            raise InputError(f"--{name} is for --kernel widefield or confocal; leave it out with another kernel.")
+
+
+def _check_count(job: Job, kernels: int, channels: int) -> None:
+    if kernels not in (1, channels):
+        raise InputError(
+            f"There are {kernels} kernels, but the channels of {job.input} number {channels}; give one, or one for "
+            "each. If the channels of a kernel's file are its slices, save it as a Z stack.",
+        )
+
+
+def _from_file(job: Job, picture: io.Picture, spec: str) -> list[np.ndarray]:
+    """A formula counts as a file."""
+    kernels, voxel = read_channel_kernels(spec)
+    if kernels[0].ndim == 3 and not picture.stack:
+        raise InputError(f"{spec} is a 3-D kernel, but {job.input} is one image; give a stack.")
+    sides = zip(kernels[0].shape[-2:], picture.slice_shape[:2], strict=True)
+    if any(kernel_side > 2 * side + 1 for kernel_side, side in sides):
+        warn(f"{spec} is far larger than the image; check that the two are not swapped.")
+    # The centre of a 2-D kernel, such as a camera's shake, says where the result is to lie.
+    if kernels[0].ndim == 2 or job.request.options.get("raw_kernel"):
+        return kernels
+
+    zoom = _zoom(job, picture, spec, voxel)
+    prepared = []
+    for channel, kernel in enumerate(kernels):
+        psf, done = prepare(kernel, zoom, _volume_shape(picture))
+        prepared.append(psf)
+        name = spec
+        if len(kernels) > 1:
+            name = f"channel {channel + 1} of {spec}"
+        if done:
+            warn(f"Prepared {name} as a PSF: {'; '.join(done)}. To use it as it is, pass --raw-kernel.")
+    return prepared
+
+
+def _volume_shape(picture: io.Picture) -> tuple[int, ...]:
+    return picture.stack_shape[-1:] + picture.slice_shape[:2]
+
+
+def _zoom(job: Job, picture: io.Picture, spec: str, own: Voxel | None) -> list[float]:
+    """The sides of a PSF's `own` voxel over those of the stack's; 1 where either is not known."""
+    options = job.request.options
+    target = stack_voxel(options, picture)
+    if own is None or target is None:
+        return [1.0, 1.0, 1.0]
+    unit = 1.0
+    if options.get("spacing") and options["spacing"][-1] == target.dx == 1:  # only the voxels' shape was given
+        unit = own.dx
+    zoom = [mine / (unit * theirs) if mine and theirs else 1.0 for mine, theirs in zip(own, target, strict=True)]
+    if not all(1 / _MOST_ZOOM <= factor <= _MOST_ZOOM for factor in zoom):
+        warn(
+            f"The voxels of {spec} ({_sides(own)}) and of {job.input} ({_sides(target)}) are too unlike to be right, "
+            "so the PSF was not resampled; check their units.",
+        )
+        return [1.0, 1.0, 1.0]
+    return zoom
+
+
+def _sides(voxel: Voxel) -> str:
+    return "×".join(f"{side:.4g}" for side in voxel if side) + " µm"
+
+
+def _from_optics(job: Job, picture: io.Picture, spec: str, channel: int) -> np.ndarray:
+    optics = channel_optics(job, picture, channel, _pinhole(spec))
+    voxel = stack_voxel(job.request.options, picture)
+    shape = _volume_shape(picture)
+    is_series_of_images = picture.frame_interval is not None and not picture.time_lapse
+    if is_series_of_images or shape[:-2] == (1,):
+        shape = shape[-2:]
+    if voxel is None or (len(shape) == 3 and voxel.dz is None):
+        raise InputError(f"{job.input} does not record the size of its voxels; give --spacing DZ,DY,DX in µm.")
+    if len(shape) == 2:
+        voxel = voxel._replace(dz=None)
+    psf = optical_psf(optics, voxel, shape)
+
+    kind = "widefield PSF"
+    if optics.pinhole:
+        kind = f"confocal PSF (pinhole {optics.pinhole:g} AU, excitation {1000 * optics.excitation:.0f} nm)"
+    warn(
+        f"Made a {kind} for NA {optics.na:g}, emission at {1000 * optics.emission:g} nm, "
+        f"a medium of index {optics.index:g} and voxels of {_sides(voxel)}.",
+    )
+    return psf
+
+
+def _pinhole(spec: str) -> float | None:
+    """Its diameter in Airy units; None for a widefield microscope."""
+    name, _, argument = spec.strip().lower().partition(":")
+    if name == "widefield" and not argument:
+        return None
+    try:
+        diameter = float(argument or 1)
+    except ValueError:
+        diameter = math.nan
+    if name != "confocal" or not 0 < diameter < math.inf:
+        raise InputError(f"{spec} is not a valid kernel; write widefield, confocal or confocal:AIRY_UNITS.")
+    return diameter
