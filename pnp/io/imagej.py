@@ -3,6 +3,8 @@
 import re
 from typing import Any
 
+import numpy as np
+
 from pnp.io.lengths import microns_in
 from pnp.io.picture import Picture
 
@@ -15,6 +17,7 @@ _WRITTEN_AFRESH = (
 _ABOUT_VALUES = re.compile(r"min|max|Ranges|cf|c\d+|vunit|zeroclip")
 _DRAWN_ON_PIXELS = ("ROI", "Overlays")
 _BINARY_TEXTS = ("Info", "Labels")  # they stand in a tag of their own, which takes any letter
+_PALETTE_TAG = 320
 _PALETTE_SHAPE = (3, 256)
 
 
@@ -34,10 +37,13 @@ def read_description(picture: Picture, description: dict[str, Any], page: Any, r
         picture.guessed_dz = not dz
 
 
-def writer_options(like: Picture, axes: str) -> dict[str, Any]:
+def writer_options(like: Picture, axes: str, dtype: np.dtype) -> dict[str, Any]:
     """The keywords of tifffile's `write` that describe a result with these `axes`."""
     metadata = dict(like.imagej or {})
-    options = {"metadata": metadata, "colormap": metadata.pop("colormap", None)}
+    colormap = metadata.pop("colormap", None)
+    options: dict[str, Any] = {"metadata": metadata}
+    if colormap is not None and "C" not in axes:  # with a palette, tifffile would leave out the composite mode
+        options |= _palette_options(colormap, dtype)
     metadata["axes"] = axes
     if like.frame_interval:
         metadata["finterval"] = like.frame_interval
@@ -69,6 +75,13 @@ def for_smaller_pixels(kept: dict[str, Any], factor: int) -> dict[str, Any]:
         if isinstance(enlarged.get(key), int | float):
             enlarged[key] *= factor
     return enlarged
+
+
+def _palette_options(colormap: np.ndarray, dtype: np.dtype) -> dict[str, Any]:
+    if dtype == np.uint8:
+        return {"colormap": colormap}
+    # ImageJ gives deeper pixels 256 colours too, which older versions of tifffile write only as a bare tag.
+    return {"extratags": [(_PALETTE_TAG, "H", colormap.size, colormap.ravel(), True)]}
 
 
 def _in_main_units(picture: Picture, key: str) -> float:

@@ -83,7 +83,8 @@ def open_stack(spec: Spec, *, usual: Sequence[str] = ()) -> Iterator[Picture]:
     Yields
     ------
     Picture
-        Until the block ends, ``pixels[i]`` reads one slice of a stack.
+        Until the block ends, ``pixels[i]`` reads one slice of a stack. In a time-lapse of
+        stacks it reads one volume, and ``pixels[t, z]`` one slice.
 
     Examples
     --------

@@ -45,7 +45,7 @@ def write_tiff(
     needs_description = bool(like.spacing) or as_planes or "T" in axes or like.imagej is not None
     as_imagej = needs_description and fits_imagej and not like.ome
     if as_imagej:
-        options |= imagej.writer_options(like, axes)
+        options |= imagej.writer_options(like, axes, dtype)
     elif (like.ome or like.spacing) and dtype.char in _OME_TYPES:
         options |= {"description": ome_output.describe(like, sizes, dtype), "metadata": None}
     elif like.bits:

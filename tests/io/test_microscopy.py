@@ -155,9 +155,32 @@ def test_imagej_keeps_its_display_and_calibration(tmp_path, rng):
 def test_one_channel_keeps_its_colour_table(tmp_path, rng, dtype):
     pixels = rng.integers(0, 200, (6, 7), dtype)
     colormap = TABLES[1].astype("u2") * 256
-    tifffile.imwrite(tmp_path / "a.tif", pixels, imagej=True, colormap=colormap)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, imagej=True, extratags=[(320, "H", 768, colormap.ravel(), True)])
     with tifffile.TiffFile(copied(tmp_path / "a.tif")) as tiff:
         assert_array_equal(tiff.pages[0].colormap, colormap)
+        assert_array_equal(tiff.asarray(), pixels)
+
+
+def test_a_composite_with_a_palette_stays_a_composite(tmp_path, rng):
+    """In 8 bits, ImageJ saves the first channel's table as the palette too."""
+    pixels = rng.integers(0, 200, (2, 6, 7), "u1")
+    source = tmp_path / "a.tif"
+    tifffile.imwrite(source, pixels, imagej=True, colormap=TABLES[0].astype("u2") * 256, metadata={"LUTs": TABLES})
+    tifffile.tiffcomment(source, "ImageJ=1.53c\nimages=2\nchannels=2\nmode=composite\n")
+    with tifffile.TiffFile(copied(source)) as tiff:
+        assert tiff.imagej_metadata["mode"] == "composite"
+        assert_array_equal(tiff.imagej_metadata["LUTs"], TABLES)
+        assert_array_equal(tiff.asarray(), pixels)
+
+
+@pytest.mark.parametrize("shape", [(6, 7, 3), (2, 5, 6, 7, 4)])
+def test_an_ome_file_in_colour_stays_in_colour(tmp_path, rng, shape):
+    pixels = rng.integers(0, 256, shape, "u1")
+    axes = "TZYXS"[-len(shape) :]
+    tifffile.imwrite(tmp_path / "a.ome.tif", pixels, photometric="rgb", metadata={"axes": axes})
+    assert not read_image(tmp_path / "a.ome.tif").hyperstack
+    with tifffile.TiffFile(copied(tmp_path / "a.ome.tif")) as tiff:
+        assert (tiff.series[0].kind, tiff.series[0].axes) == ("ome", axes)
         assert_array_equal(tiff.asarray(), pixels)
 
 
