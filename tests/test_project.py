@@ -1,6 +1,7 @@
 """The docs' examples, and work with other libraries."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,12 @@ def test_links_lead_somewhere():
     for page in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("models/*.md")):
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_every_dependency_has_a_lowest_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    for group in (project["dependencies"], *project["optional-dependencies"].values()):
+        assert [name for name in group if ">=" not in name and not name.startswith(project["name"])] == []
 
 
 @pytest.fixture
