@@ -64,15 +64,24 @@ def scored(scene: Scene, solver: str, result: Result, seconds: float, objective:
 
 def network(scene: Scene) -> Row:
     """The task with the bundled network and its own defaults."""
+    return _task_row(scene, "pnp", prior="cnn")
+
+
+def default_prior(scene: Scene) -> Row:
+    """The task, left to choose between the network and TV."""
+    return _task_row(scene, "default", prior=None)
+
+
+def _task_row(scene: Scene, name: str, prior: str | None) -> Row:
     task = getattr(pnp, scene.task)
     began = time.perf_counter()
-    result = task(scene.y.numpy(), prior="cnn", **scene.keywords)
+    result = task(scene.y.numpy(), prior=prior, **scene.keywords)
     seconds = time.perf_counter() - began
     result.image = torch.from_numpy(result.image)
     if result.image.is_complex():
         result.image = result.image.abs()
-    row = scored(scene, "pnp", result, seconds, objective=None)
-    row.finished = True  # its number of steps is fixed, and is no cap
+    row = scored(scene, name, result, seconds, objective=None)
+    row.finished = result.converged
     return row
 
 

@@ -19,6 +19,7 @@ COLOURS = {
     **dict.fromkeys(("salsa", "csalsa", "lalm"), "tab:green"),
     "auto": "tab:red",
     "pnp": "tab:purple",
+    "default": "tab:olive",
     "fbp": "tab:gray",
 }
 COLUMN_INCHES = 4

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lab.reproduce import authors, scenes, spgl1_peer
-from lab.reproduce.measure import Contest, Row, network
+from lab.reproduce.measure import Contest, Row, default_prior, network
 from lab.reproduce.published import CSALSA, SALSA
 from lab.reproduce.scenes import Scene
 from pnp import solvers
@@ -99,7 +99,7 @@ def mri(trial: Trial) -> Iterator[Experiment]:
     rows = _penalised(trial, Contest(scene, TV(), SALSA["mri"].tau), SALSA["mri"])
     yield Experiment("penalised", scene, rows)
     rows = _constrained(trial, Contest(scene, TV()), CSALSA["mri"])
-    yield Experiment("constrained", scene, [*rows, network(scene)])
+    yield Experiment("constrained", scene, [*rows, network(scene), default_prior(scene)])
 
 
 def ct(trial: Trial) -> Iterator[Experiment]:
@@ -116,6 +116,7 @@ def ct(trial: Trial) -> Iterator[Experiment]:
         chase("pdhg-tuned", solvers.pdhg, rho=CT_PENALTIES["pdhg"]),
         chase("ncs-tuned", solvers.ncs, rho=CT_PENALTIES["ncs"]),
         network(scene),
+        default_prior(scene),
     ]
     yield Experiment("tv", scene, rows)
 

@@ -49,19 +49,23 @@ def solve_with_best_prior(measurement: Measurement, choices: Choices) -> Result:
     if flat_share(result.image) < _FLAT_SHARE:
         return result
     assert measurement.splits is not None
-    splits = measurement.splits()
-    if not splits:
+    trials = Trials(measurement.splits(), choices)
+    if not trials.splits:
         return result
     try:
-        outcome = _hold(Trials(splits, choices))
+        outcome = _hold(trials)
     except Cancelled:  # a trial's image may be of binned data, and the one at hand is better anyway
         return replace(result, converged=False, stop_reason="cancelled")
 
+    calls = result.calls + trials.calls
     if outcome.winner != "cnn":
         result = solve(measurement, replace(choices, prior="tv", strength=choices.strength * outcome.tv_strength))
+        calls += result.calls
     if outcome.winner == "tv+cnn" and result.stop_reason != "cancelled":
         result = solve(_polishing(measurement, result.image), choices)
+        calls += result.calls
         result.settings["first_guess"] = "tv"
+    result.calls = calls
     result.settings["left_out_errors"] = outcome.errors
     return result
 

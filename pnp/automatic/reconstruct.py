@@ -88,23 +88,25 @@ def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
 
 
 def _restore(measurement: Measurement, choices: Choices) -> Result:
-    found = list(measurement.doubts)
-    try:
-        if is_plain_denoising(measurement, choices):
-            result = denoise_directly(measurement, choices)
-        else:
-            if measurement.rule is None:
+    verdict = None
+    if is_plain_denoising(measurement, choices):
+        result = denoise_directly(measurement, choices)
+    else:
+        if measurement.rule is None:
+            try:
                 measurement, verdict = with_rule_by_trial(measurement, choices)
-                if verdict is not None:
-                    found += doubts.about_trials(verdict)
-            result = solve_with_best_prior(measurement, choices)
-    except Cancelled as cancelled:
-        return cancelled.result
+            except Cancelled as cancelled:
+                return cancelled.result
+        result = solve_with_best_prior(measurement, choices)
+
+    result.doubts = list(measurement.doubts)
+    if verdict is not None:
+        result.calls += verdict.calls
+        result.doubts += doubts.about_trials(verdict)
     # A run that was cut short, or is doubted already, has a known reason to miss the data.
-    if result.converged and not found:
-        found = doubts.about_residual(measurement, result.image, sigma_was_given=choices.sigma is not None)
-    result.doubts = found
-    for doubt in found:
+    if result.converged and not result.doubts:
+        result.doubts = doubts.about_residual(measurement, result.image, sigma_was_given=choices.sigma is not None)
+    for doubt in result.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)
     return result
 

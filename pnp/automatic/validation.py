@@ -48,6 +48,7 @@ class Trials:
 
     splits: list[Split]
     choices: Choices
+    calls: int = 0  # as a `Result` counts them, over all trials so far
 
     @torch.no_grad()
     def judge(self, restore: Callable[[Measurement], Tensor]) -> Misses:
@@ -58,6 +59,7 @@ class Trials:
         """By the default solver, since the user's may be slow or take no weight."""
         choices = Choices(prior=prior, strength=strength, iterations=self.choices.iterations, callback=self._report)
         result = solve(measurement, choices)
+        self.calls += result.calls
         if result.stop_reason == "cancelled":
             raise Cancelled(result)
         return result.image
@@ -70,11 +72,12 @@ class Trials:
 
 
 class Verdict(NamedTuple):
-    """Mean squared errors at the values that were left out."""
+    """What the trials showed: mean squared errors at the values that were left out."""
 
     ours: float
     smooth: float  # of the baseline
     constant: float  # of an image of one level
+    calls: int  # that the trials took
 
 
 def random_splits(measurement: Measurement) -> list[Split]:
@@ -139,6 +142,7 @@ def with_rule_by_trial(measurement: Measurement, choices: Choices) -> tuple[Meas
         ours=misses(round(octave)).error(),
         smooth=trials.judge(lambda kept: _smooth(kept, noise.sigma)).error(),
         constant=trials.judge(lambda kept: baseline.constant_image(*kept.weighted())).error(),
+        calls=trials.calls,
     )
 
     chosen = partial(replace, noise=noise, rule=general.rule(level_at(octave)))
