@@ -11,7 +11,7 @@ class Tuned:
     first_sigma: float = 0.1
     first_sigma_per_level: float = 1.0
     last_sigma: float = 0.01
-    last_sigma_per_level: float = 0.6
+    last_sigma_per_level: float = 0.78
 
 
 TUNED = Tuned()

@@ -9,7 +9,7 @@ from pnp.automatic.rules.base import Rule, Schedule
 class Tuned:
     # TV's weight is this times σ²/(σ + 0.01): in step with σ, as a soft threshold is, unless σ is tiny.
     tv_weight: float = 0.6
-    cnn_weight: float = 0.6  # times σ²
+    cnn_weight: float = 1.3  # times σ²
     first_sigma: float = 30 / 255  # high enough to carry edges across a hole
     least_last_sigma: float = 8 / 255  # lower, the network takes its own guesses in a hole for detail
     last_sigma_per_noise: float = 1.3
