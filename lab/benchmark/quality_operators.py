@@ -17,7 +17,9 @@ NOISE_LEVELS = (0, 0.03)
 
 def operators(data: Data) -> Rows:
     """Each camera sees a crop of another Set5 image. Their functions hold tensors on the CPU."""
-    for build, photo in zip(CAMERAS, data.images("set5"), strict=False):
+    paths = sorted(data.path("images/set5").glob("*.bmp"))
+    for build, path in zip(CAMERAS, paths, strict=True):
+        photo = pnp.io.read_image(path).pixels / np.float32(255)
         camera = build(torch.from_numpy(photo[CROP]).permute(2, 0, 1))
         truth = camera.scene.numpy()
         for noise in NOISE_LEVELS:

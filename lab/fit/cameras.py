@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import hadamard
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -48,6 +49,15 @@ def single_pixel(photo: Tensor) -> Camera:
     return Camera(scene, lambda x: patterns @ x.flatten(), lambda y: (y @ patterns).view(scene.shape))
 
 
+def hadamard_camera(photo: Tensor) -> Camera:
+    """A single-pixel camera that shows the slowest quarter of Walsh's patterns, so a few sums are huge."""
+    scene = F.adaptive_avg_pool2d(photo.mean(0, keepdim=True), 64)
+    walsh = torch.from_numpy(hadamard(64)).float()
+    sign_changes = (walsh.diff() != 0).sum(1)
+    shown = sign_changes[:, None] + sign_changes < 45
+    return Camera(scene, lambda x: shown * (walsh @ x @ walsh), lambda y: walsh @ (shown * y) @ walsh)
+
+
 def masked_binning(photo: Tensor) -> Camera:
     scene = photo.mean(0, keepdim=True)
     mask = _coin_flips(scene.shape)
@@ -67,7 +77,7 @@ def coded_frames(photo: Tensor) -> Camera:
     return Camera(scene, lambda x: (masks * x).sum(0), lambda y: masks * y)
 
 
-CAMERAS = (bayer_mosaic, single_pixel, masked_binning, coded_frames)
+CAMERAS = (bayer_mosaic, single_pixel, hadamard_camera, masked_binning, coded_frames)
 
 
 def exposure(camera: Camera, noise: float) -> Tensor:
@@ -76,7 +86,8 @@ def exposure(camera: Camera, noise: float) -> Tensor:
     clean = camera.forward(camera.scene)
     probe = torch.randn(camera.scene.shape, generator=generator)
     response = camera.forward(probe - probe.mean())
-    return clean + noise * response.std() * torch.randn(clean.shape, generator=generator)
+    measured = response != 0
+    return clean + measured * noise * response[measured].std() * torch.randn(clean.shape, generator=generator)
 
 
 def exposures(photos: Photos, prior: str) -> Iterator[Problem]:

@@ -10,6 +10,7 @@ from pnp.operators.krylov import conjugate_gradients
 
 _STEPS = 40  # of CG; enough to spread the data over holes of about that many pixels
 _TYPICAL_SLOPE = 0.1  # of a photograph on [0, 1], from pixel to pixel
+_BLIND_POWER = 1e-6  # of the response to a constant, beside unit gain: rounding error
 _LEAST_PENALTY = 0.03  # beside an operator of unit gain; under a lower one, CG would not fill what is unseen
 
 
@@ -27,7 +28,7 @@ def constant_image(A: Operator, y: Tensor) -> Tensor:
     if not ones.is_complex():
         level = level.real
     # An operator that is all but blind to a constant says nothing about it.
-    power = dot(response, response, 0) + 1e-6 * ones.numel()
+    power = dot(response, response, 0) + _BLIND_POWER * ones.numel()
     return ones * level * ratio(torch.ones_like(power), power)
 
 

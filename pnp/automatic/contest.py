@@ -31,8 +31,9 @@ _LOWEST_OCTAVE = -8
 _HIGHEST_OCTAVE = 4
 
 _POLISHING_STEPS = 3  # with more, the network rounds TV's edges off again
-_CLEAR_MARGIN = 1.15  # in the mean squared error
-_STANDARD_ERRORS = 2
+_POLISHING_AVERAGED = 0.5  # all steps but the first, which still has TV's blotches
+_CLEAR_MARGIN = 1.15  # in the mean squared error; within it, the better prediction is often the worse image
+_STANDARD_ERRORS = 2  # beyond chance
 
 
 class _Outcome(NamedTuple):
@@ -113,7 +114,7 @@ def _polishing(measurement: Measurement, tv_image: Tensor) -> Measurement:
     """Only the end of the network's schedule, from TV's image."""
     assert measurement.rule is not None
     last = measurement.rule.schedule.last
-    schedule = Schedule(last, last, _POLISHING_STEPS, averaged=0.5)
+    schedule = Schedule(last, last, _POLISHING_STEPS, _POLISHING_AVERAGED)
     return replace(measurement, first_guess=tv_image, rule=replace(measurement.rule, schedule=schedule))
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from pnp.automatic import baseline
 from pnp.automatic.arrays import MOST_CHANNELS, with_image
+from pnp.automatic.doubts import about_mask
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices
@@ -53,7 +54,7 @@ def _check_image_shape(A: Operator, image: Tensor) -> None:
     if len(A.shape) not in (2, 3):
         raise InputError(
             f"The adjoint gives {tuple(image.shape)}, but the prior needs an image of (..., H, W) or a volume; "
-            "reshape inside the two functions, or give a matrix's image shape with as_operator(A, shape=(H, W))."
+            "reshape inside the two functions, or give the matrix itself as as_operator(matrix, shape=(H, W))."
         )
     if image.ndim > 2 and image.shape[-1] <= MOST_CHANNELS < image.shape[-3]:
         raise InputError(
@@ -72,9 +73,10 @@ def _without_rule(A: Operator, y: Tensor, like: Tensor, choices: Choices) -> Des
         raise InputError("The operator gives zero for every image; check its masks or patterns.")
     gain = _norm(response) / _norm(probe) or 1.0
     operator = Normalised(A, gain, tuple(like.shape))
+    peak = float(y.detach().abs().max()) / gain or 1.0  # squares of the data's own units could overflow
+    doubts = about_mask(operator, y.detach() / gain / peak, sampled)
     y = y * sampled / gain
 
-    peak = float(y.detach().abs().max()) or 1.0  # squares of the data's own units could overflow
     smooth = peak * baseline.smooth_image(operator, y / peak, baseline.penalty_for(0))
     units = _units_of(smooth)
     y = _inward(operator, y, smooth, units)
@@ -86,7 +88,9 @@ def _without_rule(A: Operator, y: Tensor, like: Tensor, choices: Choices) -> Des
         sampled=sampled,
         first_guess=units.inward(smooth),
         spacing=(1,) * len(A.shape),
+        channels=like.shape[-3] if like.ndim > 2 else 1,
         suspects=_SUSPECTS,
+        doubts=doubts,
     )
     return Description(measurement, units, tuple(like.shape), gain)
 

@@ -2,10 +2,12 @@
 
 from torch import Tensor
 
+from pnp.automatic.baseline import smooth_image
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import ImpulseNoise
 from pnp.automatic.units import spread_sample
 from pnp.automatic.validation import Verdict
+from pnp.operators import Operator
 
 # A good fit leaves between half of the noise and all of it, and a real scanner's flaws up to twice that.
 _FAR_ABOVE_NOISE = 2.2
@@ -25,9 +27,17 @@ _BASELINE_MARGIN = 1.25  # about 1 dB, well above chance
 _LEAST_EXPLAINED = 0.1  # of what an image of one level misses
 _LEAST_MISS = 0.01  # in working units; a prediction as good as this needs no doubt, whatever does better
 
+_FEW = 0.05  # of the values; more zeros than this are no chance
+_WIDE_SMOOTHING = 10  # a penalty that averages over a few pixels
+_BLACK_SHARE = 0.5  # of the level around other values
+
+_OTHER_MASK = (
+    "The data are zero at many places that the operator measures, and not at those that it drops, so its mask is "
+    "likely inverted or another one; `Mask` keeps what is true."
+)
 _OUTLIERS = (
     "A few values are far from the image that fits the rest, so they are likely faulty; "
-    "mend them or mask them out, or for a photograph use noise='impulse'."
+    "mend them or mask them out, or give denoise or deblur noise='impulse'. If they are sound, {suspects}."
 )
 _MISFIT = (
     "The image misses the data by far more than their noise, so the model is likely wrong; {suspects}. "
@@ -67,13 +77,28 @@ def about_residual(measurement: Measurement, image: Tensor, sigma_was_given: boo
     is_outlier = residual > max(_OUTLIER_DEVIATIONS * deviation, _OUTLIER_SIZE * peak)
     outliers_rule = residual[is_outlier].square().sum() > _OUTLIER_POWER * residual.square().sum()
     if outliers_rule and _root_mean_square(residual[~is_outlier]) <= too_much:
-        return [_OUTLIERS]
+        return [_OUTLIERS.format(suspects=measurement.suspects)]
     level = _root_mean_square(residual)
     if level > too_much:
         return [_MISFIT.format(suspects=measurement.suspects)]
     if sigma_was_given and matters < level < _FAR_BELOW_NOISE * noise.sigma:
         return [_SIGMA_TOO_HIGH]
     return []
+
+
+def about_mask(A: Operator, y: Tensor, sampled: Tensor) -> tuple[str, ...]:
+    """Whether the data have their holes elsewhere than the operator, of unit gain, has."""
+    blank = sampled & (y == 0)
+    filled = sampled & (y != 0)
+    stray = ~sampled & (y != 0)
+    if not stray.sum() > _FEW * (~sampled).sum() or not blank.sum() > _FEW * sampled.sum():
+        return ()
+    if filled.any():
+        # True black lies among black. A hole lies among values like any others.
+        around = A(smooth_image(A, y * sampled, _WIDE_SMOOTHING)).abs()
+        if around[blank].mean() < _BLACK_SHARE * around[filled].mean():
+            return ()
+    return (_OTHER_MASK,)
 
 
 def about_trials(verdict: Verdict) -> list[str]:

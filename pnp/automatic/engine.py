@@ -93,7 +93,7 @@ class _Run:
         usual_steps = schedule.steps * self.solver.steps_per_exact_solve
         steps = self.choices.iterations or usual_steps
         averaged_steps = max(1, round(schedule.averaged * steps))
-        denoiser = Turning(self.prior, skipped=steps - averaged_steps)
+        denoiser = Turning(self.prior, skipped=steps - averaged_steps, channels=self.measurement.channels)
 
         companions = self.measurement.companions
         own_share = 1 - sum(companion.share for companion in companions)

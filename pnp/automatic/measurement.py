@@ -44,6 +44,8 @@ class Measurement:
         Where to start; by default, at the operator's own guess.
     spacing
         The size of a pixel along each axis, for TV.
+    channels
+        How many of the image's planes a denoiser is to see together, if they are several images'.
     companions
         Priors that work beside a denoiser.
     splits
@@ -63,6 +65,7 @@ class Measurement:
     bound: Box | None = None
     first_guess: Tensor | None = None
     spacing: tuple[float, ...] = (1, 1)
+    channels: int | None = None
     companions: tuple[Companion, ...] = ()
     splits: "Callable[[], list[Split]] | None" = None
     suspects: str | None = None

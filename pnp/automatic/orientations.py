@@ -39,12 +39,16 @@ ORIENTATIONS = (
 
 
 class Turning(Prior):
-    """`denoiser` in each orientation in turn. `mean` is that of its results after the first `skipped`."""
+    """`denoiser` in each orientation in turn. `mean` is that of its results after the first `skipped`.
+
+    It sees `channels` planes at a time; by default, all of an image's.
+    """
 
     convex = False
     mean: Tensor
 
-    def __init__(self, denoiser: Prior, skipped: int = 0) -> None:
+    def __init__(self, denoiser: Prior, skipped: int = 0, channels: int | None = None) -> None:
+        self._channels = channels
         self._denoiser = denoiser
         self._orientations = cycle(ORIENTATIONS)
         self._averaged = -skipped
@@ -60,7 +64,7 @@ class Turning(Prior):
         return denoised
 
     def _denoise(self, z: Tensor, threshold: Scalar) -> Tensor:
-        if z.ndim <= 3:
-            return self._denoiser.shrink(z, threshold)
-        slices = z.unsqueeze(-3)  # of a (C, Z, H, W) volume, each as a grey image
-        return self._denoiser.shrink(slices, threshold).squeeze(-3)
+        is_volume = z.ndim > 3  # (C, Z, H, W), whose slices go as grey images
+        channels = 1 if is_volume else self._channels or len(z)
+        images = z.reshape(-1, channels, *z.shape[-2:])
+        return self._denoiser.shrink(images, threshold).reshape(z.shape)

@@ -4,21 +4,20 @@ import warnings
 from typing import Any, Unpack
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from pnp.automatic import doubts
-from pnp.automatic.arrays import as_given, gradients_for, numbers, with_image, working
+from pnp.automatic.arrays import as_given, gradients_for, numbers, with_image
 from pnp.automatic.batches import each_item
 from pnp.automatic.contest import solve_with_best_prior
 from pnp.automatic.describe import describe
 from pnp.automatic.direct import denoise_directly, is_plain_denoising
+from pnp.automatic.given import item_operators, operator_and_data
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.validation import Cancelled, with_rule_by_trial
 from pnp.errors import InputError, InputWarning
-from pnp.operators import Operator, as_operator
-from pnp.operators.krylov import noise_like
+from pnp.operators import Operator
 from pnp.solvers import Result
 
 
@@ -36,8 +35,8 @@ def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
         Anything that `pnp.operators.as_operator` takes. It maps an image, (H, W) or (..., C, H, W),
         to the data. Functions take and give tensors.
     y : tensor or array
-        The data, real or complex, in any units. If `A` treats the items of a batch alike and
-        apart, they go one at a time, each with its own settings.
+        The data, real or complex, in any units. If `A` keeps the items of a batch apart,
+        they go one at a time, each with its own settings.
     **options
 
     Returns
@@ -72,19 +71,24 @@ def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
 
     is_complex = y.is_complex() if isinstance(y, Tensor) else np.iscomplexobj(y)
     exact = numbers(y, "array of data", is_complex=is_complex)
-    operator, data = _operator_and_data(A, working(exact, y, choices.device))
+    operator, data = operator_and_data(A, exact, y, choices.device)
 
-    def restore_item(item: Tensor) -> Result:
-        description = describe(operator, item, choices)
+    def restore(operator: Operator, data: Tensor) -> Result:
+        description = describe(operator, data, choices)
         return description.outward(_restore(description.measurement, choices))
 
-    if _is_batch(operator, data):
-        result = each_item(data.unsqueeze(1), data.ndim, lambda item, _: restore_item(item), y)
-        result = with_image(result, result.image.squeeze(1))
-    else:
+    operators = item_operators(operator, data)
+    if operators is None:
         with gradients_for(y):
-            result = restore_item(data)
-    return as_given(result, y)
+            result = restore(operator, data)
+    else:
+        items = data.unsqueeze(1)  # each keeps its batch axis
+        result = each_item(items, data.ndim, lambda item, index: restore(operators[index[0]], item), y)
+        result = with_image(result, result.image.squeeze(1))
+
+    precision = exact.real.dtype
+    image = result.image.to(precision.to_complex() if result.image.is_complex() else precision)
+    return as_given(with_image(result, image), y)
 
 
 def _restore(measurement: Measurement, choices: Choices) -> Result:
@@ -103,38 +107,10 @@ def _restore(measurement: Measurement, choices: Choices) -> Result:
     if verdict is not None:
         result.calls += verdict.calls
         result.doubts += doubts.about_trials(verdict)
-    # A run that was cut short, or is doubted already, has a known reason to miss the data.
-    if result.converged and not result.doubts:
+    # A run that the user cut short, or that is doubted already, has a known reason to miss the data.
+    cut_short = result.stop_reason == "cancelled" or (choices.iterations and not result.converged)
+    if not (cut_short or result.doubts):
         result.doubts = doubts.about_residual(measurement, result.image, sigma_was_given=choices.sigma is not None)
     for doubt in result.doubts:
         warnings.warn(doubt, InputWarning, stacklevel=3)
     return result
-
-
-def _operator_and_data(A: Any, y: Tensor) -> tuple[Operator, Tensor]:
-    """The data go to double precision if the user's functions, with a matrix of their own, take no other."""
-    double = torch.complex128 if y.is_complex() else torch.float64
-    failures = []
-    for data in (y, y.to(double)):
-        try:
-            with torch.no_grad():
-                operator = as_operator(A, data)
-                operator.adjoint(data)
-            return operator, data
-        except RuntimeError as error:
-            failures.append(error)
-    raise InputError(f"The operator's adjoint fails on data of {tuple(y.shape)}: {failures[0]}") from failures[0]
-
-
-@torch.no_grad()
-def _is_batch(A: Operator, y: Tensor) -> bool:
-    """Whether `A` does to the last of several images, given alone, just what it does to it among the others."""
-    images = noise_like(A.adjoint(y))
-    if images.ndim < len(A.shape) + 2 or len(images) == 1 or len(images) != len(y):
-        return False
-    try:
-        alone = A(images[-1:])
-    except (RuntimeError, ValueError, AssertionError):  # it is built for this many images
-        return False
-    among_others = A(images)[-1:]
-    return alone.shape == among_others.shape and bool((alone - among_others).norm() <= 1e-3 * alone.norm())

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from functools import cache
 
-# Below some weight all exact data are predicted alike, and the walk would go on for nothing.
-_LEAST_GAIN = 0.003
+# Errors this close count as equal, and then the lower weight wins. Far above the right weight all
+# trials predict nothing, alike, and the walk must not end there.
+_TIE = 1.003
 
 
 def best_octave(error: Callable[[int], float], lowest: int, highest: int) -> float:
@@ -15,12 +16,14 @@ def best_octave(error: Callable[[int], float], lowest: int, highest: int) -> flo
     error = cache(error)
     best = min(max(0, lowest), highest)
     for stride in (2, 1):
-        for step in (-stride, stride):
-            start = best
-            while lowest <= best + step <= highest and error(best + step) < (1 - _LEAST_GAIN) * error(best):
-                best += step
-            if best != start:  # the other way is uphill
-                break
+        start = best
+        least = error(best)
+        while best - stride >= lowest and error(best - stride) <= _TIE * least:
+            best -= stride
+            least = min(least, error(best))
+        if best == start:
+            while best + stride <= highest and _TIE * error(best + stride) < error(best):
+                best += stride
     if best in (lowest, highest):
         return best
     return best + _vertex(error(best - 1), error(best), error(best + 1))

@@ -60,8 +60,9 @@ def as_operator(A: Any, y: Tensor | None = None, shape: Sequence[int] | None = N
 
     Parameters
     ----------
-    A : Operator, (forward, adjoint), deepinv physics or scipy.sparse.linalg.LinearOperator
-        A SciPy operator maps the flattened image to a vector, on the CPU and without gradients.
+    A : Operator, (forward, adjoint), deepinv physics, matrix or scipy.sparse.linalg.LinearOperator
+        A matrix or a SciPy operator maps the flattened image to a vector. Unless it is a tensor, it
+        works on the CPU and without gradients.
     y : Tensor, optional
         Data, from which to find `shape`.
     shape : sequence of int, optional
@@ -79,6 +80,12 @@ def as_operator(A: Any, y: Tensor | None = None, shape: Sequence[int] | None = N
     """
     if isinstance(A, Operator):
         return A
+    if isinstance(A, Tensor) and A.ndim == 2:
+        return _from_matrix(A, shape)
+    if getattr(A, "ndim", None) == 2 and not hasattr(A, "rmatvec"):  # a NumPy array, or a sparse one
+        from scipy.sparse.linalg import aslinearoperator
+
+        A = aslinearoperator(A)
     if hasattr(A, "rmatvec"):
         return _from_scipy(A, y, shape)
     forward, adjoint = _function_pair(A)
@@ -140,11 +147,33 @@ def _from_scipy(A: Any, y: Tensor | None, shape: Sequence[int] | None) -> Operat
         maps_image_to_image = y.shape[-2] * y.shape[-1] == measurements == pixels
         if maps_image_to_image:
             shape = out_shape = y.shape[-2:]
-    if shape is None or math.prod(shape) != pixels:
-        raise InputError(f"Give the shape of the image's {pixels} pixels: as_operator(A, shape=(H, W)).")
+    shape = _checked_shape(shape, pixels)
     forward = _on_tensors(A.matvec, shape, out_shape)
     adjoint = _on_tensors(A.rmatvec, out_shape, shape)
     return Linear(forward, adjoint, shape, out_shape)
+
+
+def _from_matrix(matrix: Tensor, shape: Sequence[int] | None) -> Operator:
+    measurements, pixels = matrix.shape
+    image_shape = _checked_shape(shape, pixels)
+
+    def times(vectors: Tensor, factor: Tensor) -> Tensor:
+        dtype = vectors.dtype.to_complex() if factor.is_complex() else vectors.dtype
+        return vectors.to(dtype) @ factor.to(vectors.device, dtype)
+
+    def forward(x: Tensor) -> Tensor:
+        return times(x.flatten(-len(image_shape)), matrix.T)
+
+    def adjoint(y: Tensor) -> Tensor:
+        return times(y, matrix.conj()).unflatten(-1, image_shape)
+
+    return Linear(forward, adjoint, image_shape, (measurements,))
+
+
+def _checked_shape(shape: Sequence[int] | None, pixels: int) -> tuple[int, ...]:
+    if shape is None or math.prod(shape) != pixels:
+        raise InputError(f"Give the shape of the image's {pixels} pixels: as_operator(A, shape=(H, W)).")
+    return tuple(shape)
 
 
 def _on_tensors(product: Callable, shape: Sequence[int], out_shape: Sequence[int]) -> Callable[[Tensor], Tensor]:

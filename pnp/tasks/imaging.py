@@ -38,7 +38,7 @@ _SEAM = 2  # pixels between an open scene's opposite edges, so that these can di
 _COUNTS_COMPANION = Companion("tv", share=0.5)
 _COUNTS_AVERAGED = 0.7
 
-_NOISE_SUSPECTS = "the noise may be coarse or uneven, or else the prior does not suit this image"
+_NOISE_SUSPECTS = "check whether the noise is coarse or uneven, and whether the prior suits this image"
 
 
 @dataclass

@@ -41,9 +41,9 @@ TUNED = Tuned()
 
 _FACTORS = (2, 3, 4)
 _LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data
-_FAINT_SLOPE = 0.01
-_STEPS = 24
-_AVERAGED = 0.5
+_FAINT_SLOPE = 0.01  # of the flat parts of an image; noise below it no longer sets a threshold
+_STEPS = 24  # most of the large image is unmeasured, and fills in a little at each step
+_AVERAGED = 0.5  # each orientation guesses the detail differently, so many are worth averaging
 _PRIOR_REACH = 48  # pixels of the large image; a tile's margin has this, and the kernel's reach
 _SUSPECTS = "check the kernel's width and the factor"
 
@@ -122,7 +122,7 @@ def _open_reduction(frame: tuple[int, ...], factor: int, kernel: np.ndarray | No
 
 
 def _noise(y: Tensor) -> float:
-    """Erring low: noise that is taken for detail does less harm here than detail taken for noise."""
+    """From the flattest parts alone: detail that is taken for noise does much harm here."""
     sample = samples(y)
     measured = quietest_noise(sample)
     if len(y) == 3:  # fine detail is much the same in all colours, and cancels in their differences

@@ -23,7 +23,7 @@ def test_tv_wins_on_the_phantom_from_22_radial_lines():
     assert isnr(scene, result) > 36.4  # TV at its best reaches 37.4, and the network 20
 
 
-def test_the_default_is_near_the_better_prior_on_81_views():
+def test_the_default_is_near_tv_on_81_views_where_the_network_loses_3_db():
     scene = scenes.sparse_views(256, seed=1)
     default, tv = (pnp.ct(scene.y.numpy(), prior=prior, **scene.keywords) for prior in (None, "tv"))
     assert isnr(scene, default) > isnr(scene, tv) - 1

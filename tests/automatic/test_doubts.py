@@ -29,6 +29,7 @@ LINES = (np.arange(48) % 2 == 0) | (abs(np.arange(48) - 24) < 6)
 KSPACE = LINES * (to_kspace(torch.tensor(MAPS * PHANTOM)).numpy() + RNG.normal(0, 0.004, (4, 48, 48, 2)) @ [1, 1j])
 NOISY_KSPACE = KSPACE + LINES * (RNG.normal(0, 0.03, (4, 48, 48, 2)) @ [1, 1j])
 
+KEPT = RNG.random((48, 48)) < 0.7
 SMALL = torch.tensor(sample("camera", 24)).float()
 PATTERNS = random(300, 24 * 24).float()
 SUMS = PATTERNS @ SMALL.flatten()
@@ -41,6 +42,10 @@ def deblur(image=BLURRED, kernel=KERNEL, **options):
 
 def ct(angles=ANGLES, center=23.5):
     return pnp.ct(SINOGRAM, angles, center=center, prior="tv")
+
+
+def masked(observed, image):
+    return pnp.reconstruct(pnp.operators.Mask(observed), image, prior="tv")
 
 
 def mirrored(x, sigma):
@@ -60,6 +65,8 @@ GOOD = {
     "upscale": lambda: pnp.upscale(sample("camera", 48)),
     "ct": ct,
     "mri": lambda: pnp.mri(KSPACE, maps=MAPS, prior="cnn"),
+    "a whole image for a mask": lambda: masked(KEPT, PHANTOM),
+    "an image with its holes": lambda: masked(KEPT, PHANTOM * KEPT),
     "camera": lambda: pnp.reconstruct(CAMERA, SUMS),
 }
 BAD = {
@@ -72,6 +79,8 @@ BAD = {
     "the angles": (lambda: ct(2 * ANGLES), "the angles"),
     "the coil maps": (lambda: pnp.mri(KSPACE, maps=MAPS[::-1], prior="cnn"), "coil maps"),
     "the patterns' order": (lambda: pnp.reconstruct(CAMERA, SUMS.roll(1), prior="tv"), "their order"),
+    "an inverted mask": (lambda: masked(~KEPT, SCENE[:48, :48] * KEPT), "inverted or another"),
+    "another mask": (lambda: masked(KEPT.T, SCENE[:48, :48] * KEPT), "inverted or another"),
     "the prior": (lambda: pnp.reconstruct(CAMERA, SUMS, prior=mirrored), "prior likely does not suit"),
 }
 

@@ -105,7 +105,7 @@ def test_the_search_finds_the_vertex_of_a_parabola_in_few_trials(vertex):
     assert best_octave(error, -8, 5) == pytest.approx(
         np.clip(vertex, -8, 5), abs=0.5 if abs(vertex + 1.5) > 6 else 1e-9
     )
-    assert len(tried) == len(set(tried)) <= 7 and min(tried) >= -8 and max(tried) <= 5
+    assert len(tried) == len(set(tried)) <= 8 and min(tried) >= -8 and max(tried) <= 5
 
 
 def test_the_orientations_are_all_eight_and_each_is_undone():

@@ -45,9 +45,26 @@ def test_the_weight_is_near_the_best(build, noise):
 
     least_squares = description.units.offset + description.units.scale * measurement.first_guess
     automatic = score(1)
-    assert automatic > max(map(score, (0.1, 0.5, 2))) - 0.5
+    assert automatic > max(map(score, (0.2, 0.5, 2, 5))) - 0.5
     if build is not coded_frames:  # of which a prior for single frames has little to add
         assert automatic > psnr(least_squares, camera.scene) + 0.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_a_few_huge_measurements_do_not_decide_the_weight(noise):
+    sampled = KEPT.clone()
+    sampled[:3, :3] = sampled[-2:, :3] = True
+
+    def forward(x):
+        return sampled * torch.fft.fft2(x, norm="ortho")
+
+    def adjoint(y):
+        return torch.fft.ifft2(sampled * y, norm="ortho").real
+
+    y = forward(GREY) + noise * 2**0.5 * random(32, 32, dtype=torch.complex64)
+    result = pnp.reconstruct((forward, adjoint), y)
+    assert result.settings["sigma"] == pytest.approx(noise, abs=0.012)
+    assert psnr(result.image, GREY) > psnr(adjoint(y), GREY) + 5
 
 
 def test_the_noise_is_found_in_the_units_of_the_data():
@@ -102,17 +119,31 @@ def test_complex_data_of_a_real_or_complex_image(is_complex):
     assert psnr(image, scene) > 30
 
 
-def test_a_scipy_matrix_and_an_array():
-    matrix = scipy.sparse.random(600, 32 * 32, 0.02, random_state=0)
-    A = as_operator(scipy.sparse.linalg.aslinearoperator(matrix), shape=(32, 32))
-    image = pnp.reconstruct(A, matrix @ GREY.numpy().ravel(), prior="tv").image
-    assert isinstance(image, np.ndarray) and psnr(image, GREY.numpy()) > 28
+@pytest.mark.parametrize(
+    "form",
+    [scipy.sparse.linalg.aslinearoperator, scipy.sparse.csr_array, np.asarray, torch.tensor],
+    ids=lambda form: form.__name__,
+)
+def test_a_matrix_and_an_array(form):
+    matrix = scipy.sparse.random(600, 32 * 32, 0.02, random_state=0).toarray()
+    A = as_operator(form(matrix), shape=(32, 32))
+    image = pnp.reconstruct(A, matrix @ GREY.numpy().ravel(), prior="tv", iterations=30).image
+    assert image.dtype == np.float64 and psnr(image, GREY.numpy()) > 28
 
 
-def test_functions_that_take_only_double_precision():
-    patterns = random(500, 32 * 32)
+@pytest.mark.parametrize(("scale", "offset"), [(1e-46, 0), (1, 1e8)])
+def test_an_array_that_needs_double_precision_keeps_it(scale, offset):
+    y = through_mask(scale * MASKED.double() + offset).numpy()
+    image = pnp.reconstruct(MASK, y, prior="tv").image
+    assert psnr((image - offset) / scale, pnp.reconstruct(MASK, MASKED, prior="tv").image) > 50
+
+
+@pytest.mark.parametrize(("own", "other"), [(torch.float64, torch.float32), (torch.float32, torch.float64)])
+def test_functions_that_take_only_one_precision(own, other):
+    patterns = random(500, 32 * 32, dtype=own)
     pair = (lambda x: patterns @ x.flatten(), lambda y: (y @ patterns).view(32, 32))
-    assert psnr(pnp.reconstruct(pair, pair[0](GREY.double()).numpy(), prior="tv").image, GREY.numpy()) > 27
+    image = pnp.reconstruct(pair, pair[0](GREY.to(own)).to(other), prior="tv", iterations=30).image
+    assert image.dtype == other and psnr(image, GREY) > 26
 
 
 def test_a_deepinv_physics():
@@ -128,6 +159,27 @@ def test_a_batch_goes_item_by_item():
     singles = [pnp.reconstruct(MASK, item, prior="tv") for item in items]
     torch.testing.assert_close(batch.image, torch.stack([each.image for each in singles]))
     assert batch.settings["scale"] == [each.settings["scale"] for each in singles]
+
+
+def test_a_batch_with_a_mask_for_each_item_goes_item_by_item():
+    masks = torch.stack([KEPT, KEPT.T])[:, None]
+    y = masks * torch.stack([GREY, 100 * GREY])[:, None]
+    batch = pnp.reconstruct((lambda x: masks * x,) * 2, y, prior="tv", iterations=20)
+    second = pnp.reconstruct((lambda x: KEPT.T * x,) * 2, y[1], prior="tv", iterations=20)
+    torch.testing.assert_close(batch.image[1], second.image, atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(3, 1, 12, 12), (2, 3, 12, 12)])
+def test_the_denoiser_sees_mixed_frames_with_their_own_channels(shape):
+    masks, seen = random(*shape).float(), set()
+
+    def spy(x, sigma):
+        seen.add(x.shape)
+        return x
+
+    pair = (lambda x: (masks * x).sum(0), lambda y: masks * y)
+    pnp.reconstruct(pair, pair[0](torch.ones(shape)), prior=spy, iterations=2)
+    assert seen == {shape}
 
 
 def test_frames_that_the_operator_mixes_are_not_taken_for_a_batch():
@@ -234,6 +286,8 @@ def test_the_result_is_differentiable_in_the_data():
         ((MASK, GREY[:5]), pnp.InputError, r"fails on data of \(5, 32\)"),
         (((torch.clone, torch.clone), GREY[0]), pnp.InputError, "as_operator"),
         (((torch.clone, torch.clone), PHOTO.movedim(0, -1)), pnp.InputError, "channels seem to be last"),
+        (((np.array, np.array), GREY), pnp.InputError, "take and give tensors"),
+        (((lambda x: x.mul_(2),) * 2, GREY), pnp.InputError, "in place"),
         (((torch.zeros_like, torch.zeros_like), GREY), pnp.InputError, "zero for every image"),
         (((lambda x: x.roll(1, 0), lambda y: y.roll(1, 0)), GREY), pnp.SolverError, "adjoint is wrong"),
     ],

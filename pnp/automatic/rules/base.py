@@ -12,6 +12,7 @@ _FRAME_SHARE = 0.6
 # still, since the network was trained only up to about 0.24.
 _NOISE_EXPONENT = 0.8
 _STRONG_NOISE = 0.15
+_MOST_SLOWING = 2  # so that it still rises with the noise, however strong
 
 
 class Schedule(NamedTuple):
@@ -46,5 +47,5 @@ class Rule:
 
 def last_sigma(noise: float, at_one_percent: float) -> float:
     """Where a schedule ends: at the level of the noise that the data step lets through."""
-    saturation = min(2, 1 + (noise / _STRONG_NOISE) ** 2)
+    saturation = min(_MOST_SLOWING, 1 + (noise / _STRONG_NOISE) ** 2)
     return at_one_percent * (noise / 0.01) ** _NOISE_EXPONENT / saturation

@@ -40,6 +40,8 @@ _QUICK_AVERAGED = 0.3  # the last three steps
 _FIRST_OVER_LAST = 4.2
 _FIRST_ABOVE_LAST = 0.22
 _NOISY_FROM_SIGMA = 0.02  # above this last σ the denoiser's own errors matter, so more are averaged
+_AVERAGED = 0.25
+_NOISY_AVERAGED = 0.5
 
 # Outside an open frame the scene keeps drifting long after the image has settled, most of all in a volume.
 _PERIODIC_TOL = 2e-4
@@ -128,5 +130,5 @@ def _schedule(sigma: float, quick: bool) -> Schedule:
     if quick and last < _QUICK_UP_TO_SIGMA:
         return Schedule(TUNED.first_sigma, last, _QUICK_STEPS, _QUICK_AVERAGED)
     raised = min(_FIRST_OVER_LAST * last, _FIRST_ABOVE_LAST + last)
-    averaged = 0.5 if last > _NOISY_FROM_SIGMA else 0.25
+    averaged = _NOISY_AVERAGED if last > _NOISY_FROM_SIGMA else _AVERAGED
     return Schedule(max(TUNED.first_sigma, raised), last, _STEPS, averaged)

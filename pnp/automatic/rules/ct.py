@@ -31,9 +31,9 @@ class Tuned:
 TUNED = Tuned()
 
 _BLOCK = 4  # pixels a side
-_STEPS = 20
+_STEPS = 20  # streaks take longer to remove than ringing
 _FIRST_OVER_LAST = 3  # at least, under strong noise
-_TOL = 5e-4
+_TOL = 5e-4  # a smaller change cannot be seen beside a scan's noise
 _CG_STEPS = 3  # the ramp filter is a good preconditioner
 # Drift and beam hardening are smooth, and do less harm than white noise that changes the views' sums as much.
 _INCONSISTENCY_SHARE = 0.75
@@ -41,7 +41,7 @@ _INCONSISTENCY_SHARE = 0.75
 _MODEL_ERROR = 1e-3
 _LEAST_SIGMA = 1e-4
 
-_LEAVE_OUT_EVERY = 8  # views
+_LEAVE_OUT_EVERY = 8  # views; with more left out, the trial would be of a much sparser scan
 _LARGEST_TRIAL_SIDE = 256  # a larger scan is binned for its trials
 
 _SUSPECTS = "check the angles, the axis (center) and the beam's geometry, and that the data are -log(counts / flat)"

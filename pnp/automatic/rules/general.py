@@ -17,13 +17,13 @@ class Tuned:
 TUNED = Tuned()
 
 LEVEL_PER_SIGMA = 0.85  # the best weight is about 0.7·σ², as for the known operators
-LOWEST_LEVEL = 1e-3  # below this, data count as exact
+LOWEST_LEVEL = 2e-3  # data with less noise count as exact; far lower, single precision would fail the solves
 HIGHEST_LEVEL = 2.0  # above this, they say nothing about an image on [0, 1]
 _TV_SLOPE = 0.1  # a photograph's typical gradient; it only sets where TV's trials begin
 _STEPS = 32  # compressive measurements gain from each of these
-_AVERAGED = 0.4
+_AVERAGED = 0.4  # of the steps: all eight orientations, and half of them again
 _CG_STEPS = 5  # there is no preconditioner
-_TOL = 5e-4
+_TOL = 5e-4  # as for scans; TV is slow to settle where the operator is blind
 
 # A short schedule ranks the weights as the whole one does, if it stays high enough to fill in what is
 # left out. Otherwise a higher level would win only for raising the schedule.

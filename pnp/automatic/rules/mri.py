@@ -26,10 +26,11 @@ TUNED = Tuned()
 
 _NOISE_IN_IMAGE = 0.8  # of k-space's, since only part of it is sampled
 _LEAST_SIGMA = 1e-3  # no scan has less, so a simulated one without noise gets a usable weight
-_STEPS_WITH_COILS = 20
+_FIRST_OVER_LAST = 2  # at least, so that the schedule still falls under strong noise
+_STEPS_WITH_COILS = 20  # the coils unfold most of the aliasing
 _STEPS_WITH_ONE_COIL = 48  # with no coils to unfold the aliasing, the prior has it all to do
-_TOL = 5e-4
-_CG_STEPS = 3
+_TOL = 5e-4  # a smaller change cannot be seen beside a scan's noise
+_CG_STEPS = 3  # each solve starts from the last one's result
 _LEFT_OUT_SHARE = 0.06  # small, since a sparse scan fails suddenly as samples are taken away
 
 _SUSPECTS = "check that k-space is centred, that the mask and the coil maps are its own, and that nothing folds over"
@@ -61,7 +62,7 @@ def _rule(sigma: float, has_coils: bool) -> Rule:
     return Rule(
         tv_weight=sigma**2 / (sigma + TUNED.tv_slope),
         cnn_weight=TUNED.cnn_weight * sigma**2,
-        schedule=Schedule(max(TUNED.first_sigma, 2 * last), last, steps),
+        schedule=Schedule(max(TUNED.first_sigma, _FIRST_OVER_LAST * last), last, steps),
         convex_solver="salsa" if has_coils else "admm",
         tol=_TOL,
         cg_steps=_CG_STEPS,
