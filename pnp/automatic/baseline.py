@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from pnp._tensors import dot, ratio
+from pnp._tensors import dot
+from pnp.automatic.measurement import Measurement
 from pnp.operators import Operator
 from pnp.operators.krylov import conjugate_gradients
 
@@ -19,6 +20,10 @@ def penalty_for(sigma: float) -> float:
     return max((sigma / _TYPICAL_SLOPE) ** 2, _LEAST_PENALTY)
 
 
+def smooth_estimate(measurement: Measurement, sigma: float) -> Tensor:
+    return smooth_image(*measurement.weighted(), penalty_for(sigma))
+
+
 @torch.no_grad()
 def constant_image(A: Operator, y: Tensor) -> Tensor:
     """The image of one level that fits the data best."""
@@ -27,9 +32,10 @@ def constant_image(A: Operator, y: Tensor) -> Tensor:
     level = (response.conj() * y).sum()
     if not ones.is_complex():
         level = level.real
-    # An operator that is all but blind to a constant says nothing about it.
-    power = dot(response, response, 0) + _BLIND_POWER * ones.numel()
-    return ones * level * ratio(torch.ones_like(power), power)
+    power = dot(response, response, 0)
+    if power <= _BLIND_POWER * ones.numel():  # the data say nothing about the level
+        return torch.zeros_like(ones)
+    return ones * (level / power)
 
 
 @torch.no_grad()

@@ -59,7 +59,7 @@ def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
     >>> filters = torch.randint(4, (24, 24), generator=torch.Generator().manual_seed(0))
     >>> def camera(x):
     ...     return filters * x
-    >>> result = pnp.reconstruct((camera, camera), camera(scene), prior="tv")
+    >>> result = pnp.reconstruct((camera, camera), camera(scene))
     >>> bool((result.image - scene).abs().mean() < 0.02), result.doubts
     (True, [])
     """

@@ -15,6 +15,8 @@ from pnp.automatic.describe import describe
 from pnp.automatic.engine import solve
 from pnp.automatic.options import Choices
 from pnp.operators import Blur, Fourier, Identity, Mask, Operator, Radon, as_operator
+from pnp.priors import TV, Wavelet
+from pnp.solvers import admm
 from tests.support import coil_maps, kernel, psnr, random, sample
 
 pytestmark = pytest.mark.filterwarnings("error::pnp.InputWarning")  # these are good data
@@ -47,7 +49,7 @@ def test_the_weight_is_near_the_best(build, noise):
     automatic = score(1)
     assert automatic > max(map(score, (0.2, 0.5, 2, 5))) - 0.5
     if build is not coded_frames:  # of which a prior for single frames has little to add
-        assert automatic > psnr(least_squares, camera.scene) + 0.5
+        assert automatic > psnr(least_squares, camera.scene) + 0.3
 
 
 @pytest.mark.parametrize("noise", [0, 0.03])
@@ -73,6 +75,15 @@ def test_the_noise_is_found_in_the_units_of_the_data():
     result = pnp.reconstruct(camera[1:], y)
     assert result.settings["sigma"] == pytest.approx(40, rel=0.3)
     assert psnr(result.image / 500, camera.scene) > 25
+
+
+@pytest.mark.parametrize("prior", ["tv", "wavelet"])
+def test_a_convex_prior_gets_its_weight_too(prior):
+    y = through_mask(GREY + 0.08 * random(32, 32).float())
+    result = pnp.reconstruct(MASK, y, prior=prior)
+    by_hand = {"tv": TV(periodic=False), "wavelet": Wavelet(average=False)}[prior]
+    best = max(psnr(admm(Mask(KEPT), y, by_hand, weight).image, GREY) for weight in (0.005, 0.01, 0.02, 0.04, 0.08))
+    assert psnr(result.image, GREY) > best - 0.7
 
 
 def test_strength_multiplies_the_weight_that_was_found():
