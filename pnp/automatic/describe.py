@@ -24,6 +24,7 @@ from pnp.operators.krylov import noise_like
 from pnp.solvers import Result
 
 _UNIT_GAIN = (0.5, 2)  # the rules hold for operators whose gain is within this range
+_ROUNDING_STEPS = 100  # of the last digit, which an iterative solve may leave
 _SUSPECTS = "check that the operator is the one that made the data, in its patterns, their order and its alignment"
 
 
@@ -162,7 +163,11 @@ def _kspace(A: Fourier, y: Tensor, like: Tensor, choices: Choices) -> Descriptio
 def _units_of(image: Tensor) -> Units:
     if image.is_complex():
         return Units.of(image.abs(), keep_zero=True)
-    return Units.of(image)
+    units = Units.of(image)
+    rounding = _ROUNDING_STEPS * torch.finfo(image.dtype).eps * abs(units.offset)
+    if units.scale < rounding:  # the image is constant, and its rounding errors are no range to stretch
+        return Units(units.offset, abs(units.offset))
+    return units
 
 
 def _inward(A: Operator, y: Tensor, image: Tensor, units: Units) -> Tensor:

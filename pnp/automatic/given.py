@@ -53,7 +53,8 @@ def _needs_double(y: Tensor) -> bool:
     peak = float(y.abs().max())
     if y.real.dtype != torch.float64 or not peak:
         return False
-    contrast = float((y - y.mean()).abs().max()) / peak
+    measured = y[y != 0]  # a mask leaves zeros, which are no contrast
+    contrast = float((measured - measured.mean()).abs().max()) / peak
     return not _SINGLE_RANGE[0] < peak < _SINGLE_RANGE[1] or 0 < contrast < _LEAST_SINGLE_CONTRAST
 
 

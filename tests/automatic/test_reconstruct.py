@@ -1,5 +1,6 @@
 """`pnp.reconstruct` on operators that no task uses."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -80,7 +81,9 @@ def test_the_noise_is_found_in_the_units_of_the_data():
 @pytest.mark.parametrize("prior", ["tv", "wavelet"])
 def test_a_convex_prior_gets_its_weight_too(prior):
     y = through_mask(GREY + 0.08 * random(32, 32).float())
-    result = pnp.reconstruct(MASK, y, prior=prior)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Smooth least squares")  # predicts better than Haar wavelets do here
+        result = pnp.reconstruct(MASK, y, prior=prior)
     by_hand = {"tv": TV(periodic=False), "wavelet": Wavelet(average=False)}[prior]
     best = max(psnr(admm(Mask(KEPT), y, by_hand, weight).image, GREY) for weight in (0.005, 0.01, 0.02, 0.04, 0.08))
     assert psnr(result.image, GREY) > best - 0.7

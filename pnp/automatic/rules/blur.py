@@ -96,7 +96,8 @@ def survey(sample: np.ndarray, channels: int, kernel: np.ndarray, periodic: bool
     report = {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
     is_wrong = spectrum.kernel_error > _WRONG_KERNEL_POWER * (kernel**2).sum()
     does_harm = sigma > max(_HARMFUL_OVER_NOISE * floor, _HARMFUL_SIGMA)
-    if is_wrong and does_harm:
+    # A microscope's PSF passes nothing in a whole cone, where light from outside the stack always shows.
+    if is_wrong and does_harm and kernel.ndim == 2:
         return Survey(spectrum, sigma, floor, report, (_WRONG_KERNEL,))
     return Survey(spectrum, sigma, floor, report)
 
