@@ -6,6 +6,7 @@ from functools import cache
 # Errors this close count as equal, and then the lower weight wins. Far above the right weight all
 # trials predict nothing, alike, and the walk must not end there.
 _TIE = 1.003
+_MOST_RISE = 1.5  # octaves; where all predict alike for longer, the weight matters little
 
 
 def best_octave(error: Callable[[int], float], lowest: int, highest: int) -> float:
@@ -27,6 +28,28 @@ def best_octave(error: Callable[[int], float], lowest: int, highest: int) -> flo
     if best in (lowest, highest):
         return best
     return best + _vertex(error(best - 1), error(best), error(best + 1))
+
+
+def refined(error: Callable[[float], float], octave: float, lowest: int, highest: int) -> float:
+    """The best near `octave`, in half octaves, for a denoiser.
+
+    Just under its best weight a denoiser turns noise into texture, which harms the image far more
+    than the predictions. So here, of two that predict alike, the higher weight wins.
+    """
+    error = cache(error)
+    start = round(2 * octave) / 2
+    if start == lowest:  # exact data
+        return start
+    best = start
+    while best - 0.5 >= lowest and _TIE * error(best - 0.5) < error(best):
+        best -= 0.5
+    least = error(best)
+    while best + 0.5 <= min(highest, start + _MOST_RISE) and error(best + 0.5) <= _TIE * least:
+        best += 0.5
+        least = min(least, error(best))
+    if best - 0.5 < lowest or best + 0.5 > highest:
+        return best
+    return best + max(0, _vertex(error(best - 0.5), error(best), error(best + 0.5))) / 2
 
 
 def _vertex(before: float, middle: float, after: float) -> float:

@@ -15,7 +15,7 @@ from pnp.automatic.measurement import Measurement, Split
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices
 from pnp.automatic.rules import general
-from pnp.automatic.search import best_octave
+from pnp.automatic.search import best_octave, refined
 from pnp.automatic.splits import random_splits
 from pnp.priors import TV, Wavelet
 from pnp.solvers import Result
@@ -123,12 +123,15 @@ def _best_level(trials: Trials, prior: object, start: float, octaves: tuple[floa
         return start * 2 ** (octave / 2)  # the weight goes as the level's square
 
     @cache
-    def error(octave: int) -> float:
+    def error_at(octave: float) -> float:
         level = level_at(octave)
         tried = partial(replace, noise=Noise(level), rule=general.trial_rule(level))
         return trials.judge(lambda kept: trials.solve(tried(kept), prior)).error()
 
-    lowest = max(octaves[0], 2 * math.log2(general.LOWEST_LEVEL / start))
-    highest = min(octaves[1], 2 * math.log2(general.HIGHEST_LEVEL / start))
-    octave = best_octave(error, math.ceil(lowest), math.floor(highest))
-    return level_at(octave), error(round(octave))
+    def error(octave: float) -> float:
+        return error_at(float(octave))  # the cache would tell 1 from 1.0
+
+    lowest = math.ceil(max(octaves[0], 2 * math.log2(general.LOWEST_LEVEL / start)))
+    highest = math.floor(min(octaves[1], 2 * math.log2(general.HIGHEST_LEVEL / start)))
+    octave = refined(error, best_octave(error, lowest, highest), lowest, highest)
+    return level_at(octave), error(round(2 * octave) / 2)

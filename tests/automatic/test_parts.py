@@ -16,7 +16,7 @@ from pnp.automatic.noise import Noise
 from pnp.automatic.options import Options
 from pnp.automatic.orientations import ORIENTATIONS
 from pnp.automatic.rules.base import Rule, Schedule
-from pnp.automatic.search import best_octave
+from pnp.automatic.search import best_octave, refined
 from pnp.automatic.tiles import tiled
 from pnp.operators import Blur, Identity
 from pnp.priors import TV, Prior, SoftThreshold
@@ -106,6 +106,14 @@ def test_the_search_finds_the_vertex_of_a_parabola_in_few_trials(vertex):
         np.clip(vertex, -8, 5), abs=0.5 if abs(vertex + 1.5) > 6 else 1e-9
     )
     assert len(tried) == len(set(tried)) <= 8 and min(tried) >= -8 and max(tried) <= 5
+
+
+def test_the_refined_search_stays_above_a_cliff_that_predictions_hardly_show():
+    def error(octave):
+        return 1 + 0.1 * max(0, -octave) + 0.02 * max(0, octave - 0.5)
+
+    assert 0.5 <= refined(error, -0.3, -8, 5) < 0.75
+    assert refined(lambda octave: 1, -8, -8, 5) == -8
 
 
 def test_the_orientations_are_all_eight_and_each_is_undone():

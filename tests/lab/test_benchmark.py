@@ -28,6 +28,7 @@ def test_a_protocol_that_needs_no_reference_data(capsys):
 
 @pytest.mark.filterwarnings("ignore:This scan does not show where its axis is")
 @pytest.mark.parametrize("scan", TARGETS)
+@pytest.mark.filterwarnings("error:.*likely:pnp.InputWarning")  # these are good data, so no doubt
 def test_a_measured_scan_meets_its_targets(scan, reference):
     targets = TARGETS[scan]
     ours = (row for row in PROTOCOLS[scan](Data(reference, "cpu")) if row["method"] == "ours")
