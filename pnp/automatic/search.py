@@ -6,7 +6,7 @@ from functools import cache
 # Errors this close count as equal, and then the lower weight wins. Far above the right weight all
 # trials predict nothing, alike, and the walk must not end there.
 _TIE = 1.003
-_MOST_RISE = 1.5  # octaves; where all predict alike for longer, the weight matters little
+_MOST_RISE = 0.5  # octaves; where predictions stay alike for longer, a higher weight only smooths
 
 
 def best_octave(error: Callable[[int], float], lowest: int, highest: int) -> float:

@@ -125,7 +125,7 @@ def _best_level(trials: Trials, prior: object, start: float, octaves: tuple[floa
     @cache
     def error_at(octave: float) -> float:
         level = level_at(octave)
-        tried = partial(replace, noise=Noise(level), rule=general.trial_rule(level))
+        tried = partial(replace, noise=Noise(level), rule=general.trial_rule(level, start))
         return trials.judge(lambda kept: trials.solve(tried(kept), prior)).error()
 
     def error(octave: float) -> float:

@@ -112,7 +112,7 @@ def test_the_refined_search_stays_above_a_cliff_that_predictions_hardly_show():
     def error(octave):
         return 1 + 0.1 * max(0, -octave) + 0.02 * max(0, octave - 0.5)
 
-    assert 0.5 <= refined(error, -0.3, -8, 5) < 0.75
+    assert 0.5 <= refined(error, 0.1, -8, 5) < 0.75
     assert refined(lambda octave: 1, -8, -8, 5) == -8
 
 

@@ -93,11 +93,12 @@ def survey(sample: np.ndarray, channels: int, kernel: np.ndarray, periodic: bool
         compression = blockiness(brightness(sample, channels))
     sigma = max(math.hypot(spectrum.effective_noise(), compression), _LEAST_SIGMA)
     floor = math.hypot(spectrum.noise, compression)
+    if kernel.ndim == 3:  # light from outside the stack always shows in the cone where a PSF passes nothing
+        floor = sigma
     report = {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
     is_wrong = spectrum.kernel_error > _WRONG_KERNEL_POWER * (kernel**2).sum()
     does_harm = sigma > max(_HARMFUL_OVER_NOISE * floor, _HARMFUL_SIGMA)
-    # A microscope's PSF passes nothing in a whole cone, where light from outside the stack always shows.
-    if is_wrong and does_harm and kernel.ndim == 2:
+    if is_wrong and does_harm:
         return Survey(spectrum, sigma, floor, report, (_WRONG_KERNEL,))
     return Survey(spectrum, sigma, floor, report)
 

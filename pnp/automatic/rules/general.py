@@ -28,6 +28,7 @@ _TOL = 5e-4  # as for scans; TV is slow to settle where the operator is blind
 # A short schedule ranks the weights as the whole one does, if it stays high enough to fill in what is
 # left out. Otherwise a higher level would win only for raising the schedule.
 _TRIAL_SCHEDULE = Schedule(first=0.15, last=0.04, steps=16, averaged=_AVERAGED)
+_GUESSED_SHARE = 0.4  # of the plain error; the harder the gaps are to fill, the higher the schedule stays
 
 
 def rule(level: float) -> Rule:
@@ -44,8 +45,9 @@ def rule(level: float) -> Rule:
     )
 
 
-def trial_rule(level: float) -> Rule:
-    whole = rule(level)
-    first = max(whole.schedule.first, _TRIAL_SCHEDULE.first)
-    last = max(whole.schedule.last, _TRIAL_SCHEDULE.last)
-    return replace(whole, schedule=_TRIAL_SCHEDULE._replace(first=first, last=last))
+def trial_rule(level: float, plain_error: float) -> Rule:
+    """`plain_error` is about what smooth least squares misses the values that are left out by."""
+    schedule = rule(max(level, _GUESSED_SHARE * plain_error)).schedule
+    first = max(schedule.first, _TRIAL_SCHEDULE.first)
+    last = max(schedule.last, _TRIAL_SCHEDULE.last)
+    return replace(rule(level), schedule=_TRIAL_SCHEDULE._replace(first=first, last=last))
