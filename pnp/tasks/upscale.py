@@ -13,6 +13,7 @@ from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.base import Rule, Schedule
+from pnp.automatic.rules.holes import FAINT_SLOPE
 from pnp.automatic.tiles import TILE, samples, tiled
 from pnp.automatic.units import Units
 from pnp.errors import InputError
@@ -41,7 +42,6 @@ TUNED = Tuned()
 
 _FACTORS = (2, 3, 4)
 _LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data
-_FAINT_SLOPE = 0.01  # of the flat parts of an image; noise below it no longer sets a threshold
 _STEPS = 24  # most of the large image is unmeasured, and fills in a little at each step
 _AVERAGED = 0.5  # each orientation guesses the detail differently, so many are worth averaging
 _PRIOR_REACH = 48  # pixels of the large image; a tile's margin has this, and the kernel's reach
@@ -136,7 +136,7 @@ def _rule(sigma: float, factor: int) -> Rule:
     last = factor * (TUNED.last_sigma + TUNED.last_sigma_per_noise * sigma)
     first = factor * TUNED.first_sigma + last
     return Rule(
-        tv_weight=TUNED.tv_weight * sigma**2 / (sigma + _FAINT_SLOPE) / factor,
+        tv_weight=TUNED.tv_weight * sigma**2 / (sigma + FAINT_SLOPE) / factor,
         cnn_weight=TUNED.cnn_weight * sigma**2 + TUNED.least_cnn_weight,
         schedule=Schedule(first, last, _STEPS, _AVERAGED),
         convex_solver="admm",

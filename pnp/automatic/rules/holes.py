@@ -18,7 +18,7 @@ class Tuned:
 TUNED = Tuned()
 
 EXACT = 0.5 / 255  # the σ that stands for data without noise
-_FAINT_SLOPE = 0.01  # of the flat parts of an image; noise below it no longer sets a threshold
+FAINT_SLOPE = 0.01  # of the flat parts of an image; noise below it no longer sets a threshold
 _STEPS = 32  # a hole fills from its rim, a little at each step
 _AVERAGED = 0.5  # each orientation guesses a hole differently, so many are worth averaging
 _FIRST_OVER_NOISE = 2  # at least, so that the schedule still falls under strong noise
@@ -28,7 +28,7 @@ def rule(sigma: float, convex_solver: str) -> Rule:
     first = max(TUNED.first_sigma, _FIRST_OVER_NOISE * sigma)
     last = max(TUNED.least_last_sigma, TUNED.last_sigma_per_noise * sigma)
     return Rule(
-        tv_weight=TUNED.tv_weight * sigma**2 / (sigma + _FAINT_SLOPE),
+        tv_weight=TUNED.tv_weight * sigma**2 / (sigma + FAINT_SLOPE),
         cnn_weight=TUNED.cnn_weight * sigma**2,
         schedule=Schedule(first, last, _STEPS, _AVERAGED),
         convex_solver=convex_solver,
