@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from pnp._tensors import constant
 from pnp.operators.geometry import Rays
+from pnp.operators.threads import share_threads
 
 _BORDER = 2  # columns of zeros on each side, so that a ray outside the image interpolates between two of them
 _CHUNK = 2**22  # interpolations held at once, which bounds the memory
@@ -150,11 +151,10 @@ class NativeProjector(TorchProjector):
     """
 
     def __init__(self, rays: list[Rays], shape: tuple[int, ...], out_shape: tuple[int, ...], like: Tensor) -> None:
-        from pnp import native  # Numba is slow to import, and most commands never need it
-        from pnp.native import radon
+        from pnp.native import radon  # Numba is slow to import, and most commands never need it
 
         super().__init__(rays, shape, out_shape, like)
-        self._use_threads = native.use_threads
+        share_threads()
         self._project = radon.project
         self._back_project = radon.back_project
         self._tables = []
@@ -165,14 +165,14 @@ class NativeProjector(TorchProjector):
             self._tables.append((offset, slope, spans))
 
     def _sums(self, bordered: Tensor, index: int) -> Tensor:
-        self._use_threads(torch.get_num_threads())
+        share_threads()
         sums = bordered.new_zeros(len(bordered), len(self._sets[index].places))
         for image, image_sums in zip(bordered.contiguous().numpy(), sums.numpy(), strict=True):
             self._project(image, *self._tables[index], image_sums)
         return sums
 
     def _smear(self, bordered: Tensor, index: int, values: Tensor) -> None:
-        self._use_threads(torch.get_num_threads())
+        share_threads()
         for image, image_values in zip(bordered.numpy(), values.numpy(), strict=True):
             self._back_project(image, *self._tables[index], image_values)
 

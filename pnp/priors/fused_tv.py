@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from pnp._tensors import Scalar, batch_axes, has_values
+from pnp.operators.threads import share_threads
 
 
 def can_run(x: Tensor, z: Tensor, u: Tensor, threshold: Scalar) -> bool:
@@ -20,10 +21,9 @@ def update(
     x: Tensor, z: Tensor, u: Tensor, threshold: Scalar, relaxation: float, spacing: tuple[float, ...], periodic: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The new z, the new u and ∇ᴴ(z − u), as `Prior.fused_update` describes them."""
-    from pnp import native  # Numba is slow to import, and most commands never need it
-    from pnp.native import tv
+    from pnp.native import tv  # Numba is slow to import, and most commands never need it
 
-    native.use_threads(torch.get_num_threads())
+    share_threads()
     shape = tuple(x.shape[-len(spacing) :])
     items = x.shape[: batch_axes(x, shape)]
     volume = (1, *shape)[-3:]  # an image is a volume of one slice
