@@ -1,28 +1,26 @@
 """CT scans: sinograms, or raw counts with their dark and flat fields."""
 
-import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pnp.errors import InputError
-from pnp.io.angles import as_angles
-from pnp.io.arrays import CONTAINERS, choose, open_arrays
+from pnp.io.arrays import CONTAINERS, open_arrays
 from pnp.io.detect import detect
-from pnp.io.images import grey, open_stack
-from pnp.io.limits import MAX_PIXELS, check_size, check_views, size_text
+from pnp.io.images import open_stack
+from pnp.io.limits import MAX_PIXELS, check_size, check_views
+from pnp.io.nikon import open_nikon
 from pnp.io.paths import Spec, split_spec
-from pnp.io.picture import Picture
-from pnp.io.stored import Arrays, Stored
+from pnp.io.projections import PROJECTIONS, SINOGRAMS, Frames, Projections, Slabs
+from pnp.io.scan_arrays import ArrayScan
+from pnp.io.scan_folder import open_field, open_folder, planes_of
+from pnp.io.scan_names import nikon_headers
 
 Raw = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
-
-_USUAL_NAMES = ("exchange/data", "sinogram", "sino")
-_STRAY_DEVIATIONS = 9  # median absolute ones: 6σ, which Gaussian noise all but never reaches
 
 
 @dataclass
@@ -44,6 +42,12 @@ class Scan:
         From the source to the detector, in the same unit.
     bin_size : float, optional
         The width of a bin on the detector, in the same unit.
+    unit : str, optional
+        That unit, such as "mm", if the file names it.
+    beam : str, optional
+        "cone", if the file says that its rows are not separate slices.
+    projections : object, optional
+        The frames behind `raw`, for the `ct` command, which may find that they are in another order.
 
     Examples
     --------
@@ -59,17 +63,23 @@ class Scan:
     source_distance: float | None = None
     detector_distance: float | None = None
     bin_size: float | None = None
+    unit: str | None = None
+    beam: str | None = None
+    projections: Projections | None = None
 
 
 @contextmanager
-def open_scan(spec: Spec) -> Iterator[Scan]:
+def open_scan(spec: Spec, *, flats: Spec | None = None, darks: Spec | None = None) -> Iterator[Scan]:
     """Open a CT scan, with whatever geometry its file records.
 
     Parameters
     ----------
     spec : str or Path
-        Data Exchange HDF5, a Helsinki .mat struct, or any image or array of (views, bins) or
-        (slices, views, bins). ``FILE:name`` picks one array of several.
+        A folder of projections, a Nikon .xtekct header, NXtomo or Data Exchange HDF5, a Helsinki
+        .mat struct, or any image or array of (views, bins) or (slices, views, bins).
+        ``FILE:name`` picks one array of several.
+    flats, darks : str or Path, optional
+        A file, a folder or a pattern, with frames to use in place of the scan's own.
 
     Yields
     ------
@@ -90,167 +100,57 @@ def open_scan(spec: Spec) -> Iterator[Scan]:
     ...         print(scan.slices, scan.raw(1)[0].shape, scan.angles.tolist())
     2 (3, 8) [0.0, 60.0, 120.0]
     """
+    with ExitStack() as files:
+        facts = _open(spec, flats, darks, files)
+        projections = facts.pop("projections")
+        if darks:
+            projections = _with_field(projections, "darks", open_field(darks, files))
+        if flats:
+            projections = _with_field(projections, "flats", open_field(flats, files))
+        _check(projections.data)
+        rows = range(projections.shape[1])
+        slabs = Slabs(projections, rows)
+        yield Scan(len(rows), lambda index: slabs.row(rows[index]), projections=projections, **facts)
+
+
+def _open(spec: Spec, flats: Spec | None, darks: Spec | None, files: ExitStack) -> dict[str, Any]:
+    """The keywords of `Scan` that the file settles."""
+    folder = Path(spec).expanduser()
+    if folder.is_dir():
+        headers = nikon_headers(folder)
+        if len(headers) > 1:
+            raise InputError(f"{folder} holds several Nikon headers; give one, such as {headers[0]}.")
+        if not headers:
+            return {"projections": open_folder(folder, flats, darks)}
+        spec = headers[0]
+
     path, name = split_spec(spec)
-    if detect(path) in CONTAINERS:
-        with open_arrays(path) as arrays:
-            yield _from_arrays(path, arrays, choose(path, arrays, name, _USUAL_NAMES))
-    else:
-        with open_stack(spec) as picture:
-            yield _from_picture(path, picture)
+    if path.suffix.lower() == ".xtekct":
+        return open_nikon(path)._asdict() | {"beam": "cone"}
+    if detect(path) not in CONTAINERS:
+        picture = files.enter_context(open_stack(spec))
+        return {"projections": Projections(Frames(planes_of(path, picture), SINOGRAMS))}
+    scan = ArrayScan(path, files.enter_context(open_arrays(path)), name)
+    projections = scan.projections()
+    return {"projections": projections, "angles": scan.angles(projections.shape[0])} | scan.lengths()
 
 
-def _from_picture(path: Path, picture: Picture) -> Scan:
-    if picture.time_lapse:
-        raise InputError(f"{path} has both time and depth; save each frame's scan in a file of its own.")
-    stack = picture.pixels
-    if not picture.stack:
-        stack = stack[None]
-    _check_sinogram(path, stack, stack.shape[1:3])
-
-    def raw(index: int) -> Raw:
-        values = stack[index]
-        if values.ndim > 2:
-            values = grey(values, path)
-        return _as_floats(values), None, None
-
-    return Scan(len(stack), raw)
+def _with_field(projections: Projections, kind: str, field: Frames) -> Projections:
+    """A field has the shape of one projection, and so tells how a bare stack is ordered."""
+    stored_shape = projections.data.stored_shape
+    if stored_shape[0] == 1 and field.stored_shape[0] == 1:  # beside a sinogram, each line is a frame
+        field = replace(field, axes=SINOGRAMS)
+    elif not projections.order_is_known:
+        is_one_plane = field.stored_shape[1:] == stored_shape[1:]
+        projections = replace(projections.arranged(PROJECTIONS if is_one_plane else SINOGRAMS), order_is_known=True)
+    fields: dict[str, Any] = {kind: field}
+    return replace(projections, **fields)
 
 
-def _from_arrays(path: Path, arrays: Arrays, name: str) -> Scan:
-    data = arrays[name]
-    group, _, leaf = name.rpartition("/")
-
-    def beside(*fields: str) -> Stored | None:
-        """The first of `fields` that stands in the data's own group."""
-        for field in fields:
-            key = f"{group}/{field}".lstrip("/")
-            if key in arrays:
-                return arrays[key]
-        return None
-
-    source_distance = _length(beside("parameters/distanceSourceOrigin"))
-    _check_axes(path, data, has_point_source=bool(source_distance))
-    dark = flat = None
-    slice_axis = 0
-    if leaf == "data":
-        dark = beside("data_dark")
-        flat = beside("data_white")
-        if group.startswith("exchange") or flat is not None:
-            slice_axis = 1  # Data Exchange stores projections: (views, slices, bins)
-    stack = _Sinograms(data, _slice_axis(data, slice_axis))
-    _check_sinogram(path, data, (stack.views, stack.bins))
-
-    def raw(index: int) -> Raw:
-        index = range(stack.slices)[index]
-        return stack.read(index), stack.mean_frame(dark, index), stack.mean_frame(flat, index)
-
-    return Scan(
-        stack.slices,
-        raw,
-        angles=_degrees(path, beside("theta", "angles", "parameters/angles")),
-        source_distance=source_distance,
-        detector_distance=_length(beside("parameters/distanceSourceDetector")),
-        # "Post" is after binning.
-        bin_size=_length(beside("parameters/pixelSizePost", "parameters/pixelSize")),
-    )
-
-
-class _Sinograms:
-    """An array of one sinogram, or of several along `slice_axis`, which is 0 or 1."""
-
-    def __init__(self, data: Stored, slice_axis: int) -> None:
-        self._data = data
-        self._slice_axis = slice_axis
-        self.slices = 1
-        self.views = data.shape[0]
-        self.bins = data.shape[-1]
-        if data.ndim == 3:
-            self.slices = data.shape[slice_axis]
-            self.views = data.shape[1 - slice_axis]
-
-    def read(self, index: int) -> np.ndarray:
-        if self._data.ndim == 3:
-            return _as_floats(_take(self._data, index, self._slice_axis))
-        return _as_floats(np.asarray(self._data))
-
-    def mean_frame(self, frames: Stored | None, index: int) -> np.ndarray | None:
-        """The dark or flat field of one slice, as (bins,)."""
-        if frames is None:
-            return None
-        axis = None  # along which `frames` counts slices
-        if frames.ndim == 3:
-            axis = _slice_axis(frames, self._slice_axis)
-        elif frames.ndim == 2 and self._data.ndim == 3:  # a single frame
-            axis = 0
-        slices = 1
-        if axis is not None:
-            slices = frames.shape[axis]
-        if frames.shape[-1:] != (self.bins,) or slices != self.slices:
-            raise InputError(
-                f"{frames.path} has dark or flat frames of {size_text(frames.shape)} for data of "
-                f"{size_text(self._data.shape)}; crop them alike.",
-            )
-        if axis is None:
-            return _robust_mean(np.asarray(frames).reshape(-1, self.bins))
-        return _robust_mean(_take(frames, index, axis).reshape(-1, self.bins))
-
-
-def _take(array: Stored, index: int, axis: int) -> np.ndarray:
-    return array[(slice(None),) * axis + (index,)]
-
-
-def _slice_axis(array: Stored, default: int) -> int:
-    """In Data Exchange's `axes` attribute, y counts the slices."""
-    axes = str(array.attrs.get("axes", ""))
-    if "y:theta" in axes:
-        return 0
-    if re.search(r"theta\w*:y", axes):
-        return 1
-    return default
-
-
-def _length(array: Stored | None) -> float | None:
-    if array is None:
-        return None
-    return float(np.asarray(array).flat[0])
-
-
-def _degrees(path: Path, array: Stored | None) -> np.ndarray | None:
-    if array is None:
-        return None
-    angles = as_angles(path, array)
-    if "rad" in str(array.attrs.get("units", "")).lower():
-        return np.degrees(angles)
-    return angles
-
-
-def _check_axes(path: Path, data: Stored, *, has_point_source: bool) -> None:
-    found = f"{path} holds an array of {size_text(data.shape)} values"
-    if has_point_source and data.ndim != 2:
-        raise InputError(f"{found}; save the cone beam's central slice.")
-    if data.ndim not in (2, 3):
-        raise InputError(f"{found}; save (views, bins) or (slices, views, bins).")
-
-
-def _check_sinogram(path: Path, data: Any, shape: tuple[int, ...]) -> None:
-    if data.dtype.kind == "c":
+def _check(frames: Frames) -> None:
+    path = frames.stored.path
+    views, _, bins = frames.shape
+    if frames.stored.dtype.kind == "c":
         raise InputError(f"{path} holds complex values, which no CT scan has; give a real sinogram.")
-    check_views(path, shape[0])
-    check_size(path, shape, MAX_PIXELS)
-
-
-def _as_floats(values: np.ndarray) -> np.ndarray:
-    """So that subtracting the dark field from counts cannot wrap round."""
-    return values.astype(np.result_type(values.dtype, np.float32))
-
-
-def _robust_mean(frames: np.ndarray) -> np.ndarray:
-    """The mean of (frames, bins), less stray hits. A median is noisier, and makes rings."""
-    frames = _as_floats(frames)
-    values = np.ma.masked_invalid(frames)
-    deviation = np.ma.abs(values - np.ma.median(values, axis=0))
-    spread = np.ma.median(deviation, axis=0)
-    # A few frames give a poor estimate in any one bin.
-    spread = np.ma.maximum(spread, np.ma.median(spread))
-    kept = np.ma.masked_where(deviation > _STRAY_DEVIATIONS * spread, values)
-    return kept.mean(axis=0).filled(0).astype(frames.dtype)
+    check_views(path, views)
+    check_size(path, (views, bins), MAX_PIXELS)
