@@ -5,7 +5,7 @@ import torch
 from PIL import Image
 
 from pnp._bundled import DATA
-from pnp.operators import Blur, Downsample, Fourier, Gradient, Haar, Identity, Linear, Mask, Radon
+from pnp.operators import Blur, ConeBeam, Downsample, Fourier, Gradient, Haar, Identity, Linear, Mask, Radon
 from pnp.operators.haar import Synthesis
 
 
@@ -46,6 +46,10 @@ OPERATORS = MEASUREMENTS | {
     "blur-complex": (lambda shape: Blur(kernel(3, 3), shape), True),
     "blur-wider-than-image": (lambda shape: Blur(kernel(11, 12), shape), False),
     "blur-3d": (lambda shape: Blur(kernel(2, 3, 3), (3, *shape), "open"), False),
+    "cone": (
+        lambda shape: ConeBeam((2, *shape), ANGLES[::2], (3, 9), 3.7, source_distance=20, detector_distance=24),
+        False,
+    ),
     "downsample": (lambda shape: Downsample([2 * size for size in shape], 2, kernel(3, 4)), False),
     "gradient": (Gradient, False),
     "gradient-3d": (lambda shape: Gradient((2, *shape), (2.0, 1.0, 0.5)), False),

@@ -2,6 +2,7 @@
 
 from pnp.operators.base import Identity, Operator
 from pnp.operators.blur import Blur
+from pnp.operators.cone import ConeBeam
 from pnp.operators.downsample import Downsample
 from pnp.operators.foreign import Linear, as_operator
 from pnp.operators.fourier import Fourier
@@ -12,6 +13,7 @@ from pnp.operators.radon import Radon
 
 __all__ = [
     "Blur",
+    "ConeBeam",
     "Downsample",
     "Fourier",
     "Gradient",

@@ -1,0 +1,78 @@
+"""The method of Feldkamp, Davis and Kress: each row is filtered as a fan beam's, and smeared along its rays."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from pnp._tensors import constant
+from pnp.operators.cone_geometry import ConeGeometry
+from pnp.operators.cone_projector import Neighbours, from_lines, line_length, runs_natively
+from pnp.operators.fbp import _margin, _ramp_filtered, _ray_weights
+from pnp.operators.threads import share_threads
+
+_CHUNK = 2**20  # filtered values at once: few enough to stay in the cache while the volume passes
+
+
+def feldkamp(y: Tensor, geometry: ConeGeometry) -> Tensor:
+    """From real (views, rows, columns) to (slices, H, W).
+
+    A voxel that projects above or below the detector reads the nearest row, as if the object went on unchanged.
+    """
+    fan = geometry.fan
+    margin = _margin(fan)
+    ray_weights = constant(_ray_weights(fan) / fan.pitch, y).unsqueeze(1)
+    row_weights = constant(1 / geometry.obliquity.T, y)
+    extra_rows = line_length(geometry.rows) - geometry.rows
+    needs_gradient = y.requires_grad and torch.is_grad_enabled()
+
+    volume = y.new_zeros(*fan.shape, line_length(geometry.slices))
+    at_once = max(1, _CHUNK // (geometry.rows * (fan.bins + 2 * margin)))
+    for first in range(0, len(y), at_once):
+        count = min(at_once, len(y) - first)
+        weighted = y.narrow(0, first, count) * ray_weights.narrow(0, first, count) * row_weights
+        filtered = _ramp_filtered(F.pad(weighted, (margin, margin)))
+        views = F.pad(filtered.mT, (0, extra_rows), mode="replicate").contiguous()
+        angles = fan.angles[first : first + count]
+        if runs_natively(y) and not needs_gradient:
+            _smear_natively(volume, views, angles, geometry, fan.center + margin)
+        else:
+            volume = volume + _smeared(views, angles, geometry, fan.center + margin)
+    return from_lines(volume, 0, geometry.slices)
+
+
+def _smear_natively(volume: Tensor, views: Tensor, angles: np.ndarray, geometry: ConeGeometry, center: float) -> None:
+    from pnp.native import cone  # Numba is slow to import, and most commands never need it
+
+    share_threads()
+    fan = geometry.fan
+    angles = np.ascontiguousarray(angles)
+    cone.smear(volume.numpy(), views.numpy(), angles, float(fan.source), float(fan.pitch), center, geometry.level)
+
+
+def _smeared(views: Tensor, angles: np.ndarray, geometry: ConeGeometry, center: float) -> Tensor:
+    """Each voxel interpolates each of the (views, columns, rows)."""
+    fan = geometry.fan
+    height, width = fan.shape
+    _, columns, rows = views.shape
+    up = constant((height - 1) / 2 - np.arange(height), views).view(-1, 1)
+    right = constant(np.arange(width) - (width - 1) / 2, views)
+    heights = constant(np.arange(line_length(geometry.slices)) - geometry.level[0], views)
+
+    volume = views.new_zeros(height * width, len(heights))
+    for view, angle in zip(views.unbind(), angles, strict=True):
+        cos = math.cos(angle)
+        sin = math.sin(angle)
+        magnification = (fan.source / (fan.source + up * cos - right * sin)).view(-1, 1)
+        stretch = magnification / fan.pitch
+        column = center + stretch * (right * cos + up * sin).view(-1, 1)
+        row = geometry.level[1] + stretch * heights
+
+        sides = Neighbours.of(column.clamp(0, columns - 1), columns)
+        before, after = (view.index_select(0, index.flatten()) * share for index, share in zip(*sides, strict=True))
+        lines = (before + after) * magnification**2
+        for index, share in zip(*Neighbours.of(row.clamp(0, rows - 1), rows), strict=True):
+            volume = volume + lines.gather(1, index) * share
+    return volume.view(height, width, -1)
