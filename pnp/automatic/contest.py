@@ -66,6 +66,8 @@ def solve_with_best_prior(measurement: Measurement, choices: Choices) -> Result:
         result = solve(_polishing(measurement, result.image), choices)
         calls += result.calls
         result.settings["first_guess"] = "tv"
+    if outcome.winner != "cnn":
+        result.settings["tv_strength"] = outcome.tv_strength
     result.calls = calls
     result.settings["left_out_errors"] = outcome.errors
     return result
@@ -84,7 +86,9 @@ def flat_share(image: Tensor) -> float:
 
 def _is_open(measurement: Measurement, choices: Choices) -> bool:
     """A user who names a prior, a solver or a number of iterations means the usual prior's run."""
-    if measurement.splits is None or measurement.rule is None or measurement.rule.prior != "cnn":
+    if measurement.splits is None or measurement.rule is None:
+        return False
+    if getattr(measurement.rule.prior, "name", measurement.rule.prior) != "cnn":
         return False
     return choices.prior is None and choices.solver is None and choices.iterations is None
 

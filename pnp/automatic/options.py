@@ -120,7 +120,7 @@ class Choices:
             return None
         return max(float(self.sigma) / scale, _LEAST_GIVEN_SIGMA)
 
-    def build_prior(self, default: str = "cnn", spacing: tuple[float, ...] = (1, 1)) -> Prior:
+    def build_prior(self, default: str | Prior = "cnn", spacing: tuple[float, ...] = (1, 1)) -> Prior:
         return as_prior(default if self.prior is None else self.prior, spacing)
 
 

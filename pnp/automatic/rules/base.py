@@ -31,7 +31,7 @@ class Rule:
     tv_weight: float
     cnn_weight: float
     schedule: Schedule
-    prior: str = "cnn"  # unless the user names one
+    prior: str | Prior = "cnn"  # unless the user names one
     convex_solver: str = "salsa"  # a denoiser always gets ADMM, unless the user names a solver
     max_iter: int = 500
     tol: float = 2e-4
