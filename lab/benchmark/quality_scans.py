@@ -11,7 +11,7 @@ from lab.benchmark.scoring import Row, Rows, clipped_psnr, mean_row
 from pnp import io
 from pnp._bundled import DATA
 from pnp.operators import Radon
-from pnp.tasks.ct import fan_lengths
+from pnp.tasks.ct_options import fan_lengths
 
 PHANTOM_VIEWS = 81
 PHANTOM_SIGMA = 0.2

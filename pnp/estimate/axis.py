@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from pnp.errors import InputWarning
+from pnp.estimate import turn
 from pnp.estimate.sinogram import edge_level, is_truncated, noise
 from pnp.operators import Radon
 
@@ -24,7 +25,9 @@ SOLID_SHARE = 0.02  # of the thickest ray
 SOLID_SIGMAS = 1.5  # of one bin's noise, which is 4.5 of the window's
 INDEPENDENT_VIEWS = 12  # errors drift from view to view, so more views than this add nothing
 
-FULL_TURN_GAP = 3  # a scan goes all the way round if no gap is this many times the usual one
+WIDEST_FAN_OVERLAP = 0.4  # of the detector; only close to the axis are the rays of a fan nearly parallel
+FEWEST_PAIRED_VIEWS = 24  # with fewer, opposite views cannot be interpolated
+SAME_ANGLE = 0.01  # degrees
 MOST_MISS = np.deg2rad(10)  # two views count as opposite up to this far from half a turn
 SAME_MISS = 1e-3  # radians; pairs this close to the best one are used too
 
@@ -40,25 +43,37 @@ TINY = 1e-30  # against division by 0
 
 def find_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float:
     """In bins from 0. The detector's middle, with a warning, if the scan cannot tell."""
+    axis = shown_axis(sinogram, degrees, fan)
+    if axis is not None:
+        return axis
     middle = (sinogram.shape[1] - 1) / 2
+    message = f"This scan does not show where its axis is, so the middle bin, {middle:g}, is used; give the center."
+    warnings.warn(message, InputWarning, stacklevel=3)
+    return middle
+
+
+def shown_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
+    """None if the scan cannot tell."""
     if np.ptp(sinogram) == 0:
-        return middle
+        return (sinogram.shape[1] - 1) / 2
     axis = None
-    if not is_truncated(sinogram):
+    is_cut = is_truncated(sinogram)
+    # Beam hardening moves the centre of mass, and leaves opposite views alike.
+    if turn.is_full_turn(degrees) and len(degrees) >= FEWEST_PAIRED_VIEWS and (is_cut or not fan):
+        axis = _by_all_opposite_views(sinogram, degrees, fan)
+    if axis is None and not is_cut:
         axis = _by_centre_of_mass(sinogram, degrees, fan)
     if axis is None:
         axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
-    if axis is None:
-        message = f"This scan does not show where its axis is, so the middle bin, {middle:g}, is used; give the center."
-        warnings.warn(message, InputWarning, stacklevel=3)
-        return middle
     return axis
 
 
 def _by_centre_of_mass(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
     """The centre of mass swings about the axis as a sine. None if that leaves too much doubt."""
     middle = (sinogram.shape[1] - 1) / 2
-    axis, doubt = _fit_swing(_centres_of_mass(sinogram), np.deg2rad(degrees), fan)
+    centres = _centres_of_mass(sinogram)
+    has_mass = centres != 0
+    axis, doubt = _fit_swing(centres[has_mass], np.deg2rad(degrees[has_mass]), fan)
     offset = abs(axis - middle)
     if not (doubt < USABLE_DOUBT or offset > CLEAR_OFFSET * doubt):
         return None
@@ -66,6 +81,10 @@ def _by_centre_of_mass(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> 
         return middle
     if doubt > REFINE_ABOVE_DOUBT and not fan and np.ptp(degrees) > REFINE_ABOVE_ARC:
         limit = LARGEST_REFINEMENT * doubt
+        if abs(np.ptp(degrees) - 180) < SAME_ANGLE:  # the last view mirrors the first
+            mirror_axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
+            if mirror_axis is not None and abs(mirror_axis - axis) < max(limit, 1):
+                return mirror_axis
         axis += float(np.clip(_sharpest_shift(sinogram, degrees, axis), -limit, limit))
     return axis
 
@@ -96,6 +115,21 @@ def _fit_swing(centres: np.ndarray, angles: np.ndarray, fan: bool) -> tuple[floa
     return float(inverse[0] @ centres), float(doubt)
 
 
+def _by_all_opposite_views(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
+    """A full turn has so many pairs that a few bins of overlap are enough, as with an axis near the detector's end."""
+    sinogram = sinogram - sinogram.mean(0, dtype=float)  # stripes would not mirror each other
+    opposites = turn.at_angles(sinogram, degrees, degrees[:, None] + 180)
+    costs = turn.mirror_costs(sinogram, opposites)
+    best = int(np.argmin(costs))
+    if costs[best] > turn.MIRROR_COST:
+        return None
+    axis = (best + turn.lowest_point(*costs[best - 1 : best + 2])) / 2
+    overlap = 2 * min(axis, sinogram.shape[1] - 1 - axis)
+    if fan and overlap > WIDEST_FAN_OVERLAP * sinogram.shape[1]:
+        return None
+    return axis
+
+
 def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray, fan: bool) -> float | None:
     """A view is the mirror image, about the axis, of the view half a turn later."""
     pairs = _opposite_views(sinogram, angles, fan)
@@ -116,7 +150,7 @@ def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray, fan: bool) -> f
     best = int(np.argmin(costs))
     if best in (0, len(costs) - 1):
         return None
-    return float(doubled_axes[best] + _lowest_point(*costs[best - 1 : best + 2])) / 2
+    return float(doubled_axes[best] + turn.lowest_point(*costs[best - 1 : best + 2])) / 2
 
 
 def _opposite_views(
@@ -125,9 +159,7 @@ def _opposite_views(
     fan: bool,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Two stacks of profiles that mirror each other, if the scan has any."""
-    in_turn = np.sort(angles % (2 * np.pi))
-    gaps = np.diff(in_turn, append=in_turn[0] + 2 * np.pi)
-    if gaps.max() < FULL_TURN_GAP * np.median(gaps):
+    if turn.is_full_turn(np.rad2deg(angles)):
         # The mean of a full turn mirrors itself, even in a fan, whose single views do not.
         mean_view = sinogram.mean(0, keepdims=True)
         return mean_view, mean_view
@@ -157,13 +189,5 @@ def _sharpest_shift(sinogram: np.ndarray, degrees: np.ndarray, axis: float) -> f
     at = negative_mass(axis)
     after = negative_mass(axis + 1)
     if before - 2 * at + after > LEAST_BEND * at:
-        return _lowest_point(before, at, after)
-    return 0.0
-
-
-def _lowest_point(before: float, at: float, after: float) -> float:
-    """Of the parabola through these values at −1, 0 and 1."""
-    bend = before - 2 * at + after
-    if bend > 0:
-        return float(np.clip((before - after) / (2 * bend), -1, 1))
+        return turn.lowest_point(before, at, after)
     return 0.0

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from pnp.errors import InputError, InputWarning
+from pnp.estimate.turn import guessed_angles
 
 # Derived: the median of |x| for a unit Gaussian, and the norm of the third difference [1 −3 3 −1].
 GAUSSIAN_MEDIAN = 0.6745
@@ -12,14 +13,14 @@ THIRD_DIFFERENCE_GAIN = 20**0.5
 
 # The rest are judgements.
 DEAD_GAIN = 0.02  # of the median gain; a pixel with less gives only noise
+DARK_SIGMAS = 3  # of the dark field's noise; a lower count may be no photon at all
 STRIPE_WINDOW = 9  # bins; its median passes over stripes up to four bins wide
 
-MOST_SLICES_PER_VIEW = 2  # a stack with more is likely to be projections
 # Every view adds up to about the same. Rows are not views if their sums vary by both of these:
 UNEVEN_SUMS = 0.05  # of the mean level
 UNEVEN_RATIO = 3  # times as much as the columns' sums
+AIRY_ENDS = 0.1  # of the mean level; if the first and last columns are so much lower, they are air and not views
 
-REPEAT_SHARE = 0.5  # views repeat if those half a scan apart differ this much less than at a quarter
 MOST_RADIANS = 2 * np.pi + 1e-3  # a full turn, as a file may have rounded it
 
 EDGE_PARTS = 100  # an edge is the outermost of this many parts of the detector
@@ -32,23 +33,40 @@ CUT_SIGMAS = 3
 LEAST_VIEWS = 8  # to say anything from sums to which three terms are fitted
 
 
+def logged(counts: np.ndarray, dark: np.ndarray | None, flat: np.ndarray) -> np.ndarray:
+    """−log of one slice's transmission. It is infinite where no photon came, and NaN at a pixel with no gain."""
+    dark = np.asarray(0 if dark is None else dark, counts.dtype)
+    gain = np.broadcast_to(np.asarray(flat, counts.dtype) - dark, counts.shape[-1:])
+    signal = counts - dark
+    works = gain > DEAD_GAIN * max(np.median(np.nan_to_num(gain)), 0)
+    # Readings below the dark field show how far its noise also reaches above it.
+    below = signal[(signal < 0) & works]
+    dark_noise = 0.0
+    if below.size:
+        dark_noise = min(-np.median(below) / GAUSSIAN_MEDIAN, DEAD_GAIN * np.median(gain[works]) / DARK_SIGMAS)
+    with np.errstate(all="ignore"):
+        integrals = -np.log(signal / gain)
+    integrals[signal <= DARK_SIGMAS * dark_noise] = np.inf
+    integrals[:, ~works] = np.nan
+    return integrals
+
+
 def line_integrals(counts: np.ndarray, dark: np.ndarray | None, flat: np.ndarray) -> np.ndarray:
     """−log of one slice's transmission. Dead pixels and empty readings take their neighbours'."""
-    counts = np.asarray(counts, float)
-    dark = np.asarray(0 if dark is None else dark, float)
-    gain = np.asarray(flat, float) - dark
-    with np.errstate(all="ignore"):
-        integrals = -np.log((counts - dark) / gain)
-    valid = np.isfinite(integrals) & (gain > DEAD_GAIN * np.nanmedian(gain))
-    if not valid.any(axis=1).all():
-        raise InputError(
-            "A view has no reading above the dark level; check the dark and flat fields.",
-        )
+    integrals = logged(np.asarray(counts, float), dark, flat)
+    return bridged(integrals, ~np.isfinite(integrals))
 
-    bins = np.arange(counts.shape[1])
-    for view, usable in zip(integrals, valid, strict=True):
-        view[:] = np.interp(bins, bins[usable], view[usable])
-    return integrals
+
+def bridged(sinogram: np.ndarray, faulty: np.ndarray) -> np.ndarray:
+    """With each faulty value taken from its neighbours in the view. A view with no sound value is zero."""
+    result = sinogram.copy()
+    bins = np.arange(sinogram.shape[1])
+    for view in np.flatnonzero(faulty.any(1)):
+        sound = ~faulty[view]
+        result[view] = 0
+        if sound.any():
+            result[view] = np.interp(bins, bins[sound], sinogram[view, sound])
+    return result
 
 
 def stripes(sinogram: np.ndarray) -> np.ndarray:
@@ -59,17 +77,13 @@ def stripes(sinogram: np.ndarray) -> np.ndarray:
     return np.median(sinogram - smooth, axis=0)
 
 
-def is_transposed(sinogram: np.ndarray, views: int | None, slices: int = 1) -> bool:
-    """Whether the rows are bins: by the number of `views` where that decides, or else by sums."""
-    rows, columns = sinogram.shape[-2:]
-    order = f"A stack must be (slices, views, bins), and this one has {slices} slices of {rows} views"
-    if views is None:
-        if slices > MOST_SLICES_PER_VIEW * rows:
-            message = f"{order}; if it holds projections, swap its first two axes."
-            warnings.warn(message, InputWarning, stacklevel=3)
-    elif views not in (rows, columns):
-        if views == slices and slices > 1:
-            raise InputError(f"{order}, with {views} angles; swap its first two axes.")
+def is_transposed(sinogram: np.ndarray, views: int | None, shape: tuple[int, ...] | None = None) -> bool:
+    """Whether the rows are bins: by the number of `views` where that decides, or else by sums.
+
+    `shape` is that of the whole, if `sinogram` is only a sample.
+    """
+    rows, columns = shape or sinogram.shape
+    if views not in (None, rows, columns):
         raise InputError(
             f"There are {views} angles, but the sinogram has {rows} views of {columns} bins; give one angle a view.",
         )
@@ -84,37 +98,23 @@ def is_transposed(sinogram: np.ndarray, views: int | None, slices: int = 1) -> b
 
 def _rows_are_uneven(sinogram: np.ndarray) -> bool:
     level = abs(sinogram).mean()
+    if sinogram.mean() - sinogram[:, [0, -1]].mean() > AIRY_ENDS * level:
+        return False
     row_spread = sinogram.mean(-1).std()
     column_spread = sinogram.mean(-2).std()
     return bool(row_spread > UNEVEN_SUMS * level and row_spread > UNEVEN_RATIO * column_spread)
 
 
 def in_degrees(angles: np.ndarray | None, sinogram: np.ndarray, fan: bool) -> np.ndarray:
-    """With no angles, the views are taken as even over half a turn; for a fan, over a full one."""
-    views = len(sinogram)
-    if angles is None and fan:
-        return np.arange(views) * 360 / views
+    """With no angles, they are found from the way the views repeat."""
     if angles is None:
-        if _repeats_halfway(sinogram):
-            message = "The views repeat halfway, as in a full turn, but half a turn is assumed; give the angles, 0:360."
-            warnings.warn(message, InputWarning, stacklevel=3)
-        return np.arange(views) * 180 / views
+        return guessed_angles(sinogram, fan)
     span = np.ptp(angles)
     if span > 0 and abs(angles).max() <= MOST_RADIANS:
         message = f"The angles span only {span:.3g}, so they are taken as radians; give degrees."
         warnings.warn(message, InputWarning, stacklevel=3)
         return np.rad2deg(angles)
     return angles
-
-
-def _repeats_halfway(sinogram: np.ndarray) -> bool:
-    views = len(sinogram)
-    profiles = abs(np.fft.rfft(sinogram))  # blind to mirroring and to the axis
-
-    def difference(lag: int) -> float:
-        return abs(profiles[lag:] - profiles[: views - lag]).mean()
-
-    return difference(views // 2) < REPEAT_SHARE * difference(views // 4)
 
 
 def edge_level(sinogram: np.ndarray) -> np.ndarray:
@@ -127,16 +127,23 @@ def edge_level(sinogram: np.ndarray) -> np.ndarray:
 
 def is_truncated(sinogram: np.ndarray) -> bool:
     """Whether the object reaches past the detector."""
-    edge = np.quantile(edge_level(sinogram).max(1), CUT_VIEWS_QUANTILE)
+    return bool(cut_ends(sinogram).any())
+
+
+def cut_ends(sinogram: np.ndarray) -> np.ndarray:
+    """Whether it reaches past the first bin, and past the last."""
+    edges = np.quantile(edge_level(sinogram), CUT_VIEWS_QUANTILE, axis=0)
     thickest = np.quantile(sinogram, THICKEST_QUANTILE)
-    return bool(edge > CUT_SHARE * thickest + CUT_SIGMAS * noise(sinogram))
+    return edges > CUT_SHARE * thickest + CUT_SIGMAS * noise(sinogram)
 
 
-def noise(sinogram: np.ndarray) -> float:
-    """σ, from third differences along the detector, which a smooth projection hardly has."""
+def noise(sinogram: np.ndarray, trust: np.ndarray | None = None) -> float:
+    """σ, from third differences along the detector, which a smooth projection hardly has. It is that at trust 1."""
     if sinogram.shape[-1] < 4:
         return 0.0
     roughness = abs(np.diff(sinogram, n=3))
+    if trust is not None:
+        roughness = roughness * trust[..., 1:-2]
     if not roughness.any():
         return 0.0
     typical = np.median(roughness[roughness > 0])  # exact zeros are padding, or clipped air
@@ -156,3 +163,20 @@ def inconsistency(sinogram: np.ndarray, angles: np.ndarray) -> float:
     design = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
     swing = design @ np.linalg.lstsq(design, sums)[0]
     return float((sums - swing).std() / sinogram.shape[1] ** 0.5)
+
+
+def running_median(values: np.ndarray, width: int) -> np.ndarray:
+    """Along each row. Reflected ends keep a fault in the last bin from outvoting its neighbours."""
+    from scipy.ndimage import median_filter
+
+    half = width // 2
+    padded = np.pad(values, ((0, 0), (half, half)), mode="reflect")
+    # SciPy is many times as fast on a single line.
+    return median_filter(padded.ravel(), width).reshape(padded.shape)[:, half:-half]
+
+
+def mirrored(profile: np.ndarray, center: float) -> np.ndarray:
+    """About the axis, to the nearest bin; zero where that is off the detector."""
+    opposite = round(2 * center) - np.arange(len(profile))
+    is_seen = (opposite >= 0) & (opposite < len(profile))
+    return np.where(is_seen, profile[opposite.clip(0, len(profile) - 1)], 0)

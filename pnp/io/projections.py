@@ -20,6 +20,8 @@ PROJECTIONS_ON_THEIR_SIDE: Axes = (0, 2, 1)
 SINOGRAMS: Axes = (1, 0, 2)
 TRANSPOSED_SINOGRAMS: Axes = (2, 0, 1)
 
+Raw = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]  # one row: its data, dark field and flat field
+
 SLAB_VALUES = 2**26  # that are read at once: 256 MB as floats
 _STRAY_DEVIATIONS = 9  # median absolute ones: 6σ, which Gaussian noise all but never reaches
 
@@ -61,9 +63,11 @@ class Frames:
         values = np.empty(shape, np.result_type(self.stored.dtype, np.float32))
         fine_rows = [binning * row + offset for row in rows for offset in range(binning)]
 
-        if self.axes[1] == 0:
+        if self.axes[1] == 0:  # each row is stored by itself
             for position in range(len(rows)):
-                planes = [self.stored[row] for row in fine_rows[binning * position : binning * (position + 1)]]
+                planes = [
+                    self.stored[self.planes[row]] for row in fine_rows[binning * position : binning * (position + 1)]
+                ]
                 values[:, position] = _binned(np.stack(planes).transpose(self.axes), binning)[:, 0]
             return values
 
@@ -96,7 +100,7 @@ class Rows(NamedTuple):
     dark: np.ndarray | None  # (rows, columns)
     flat: np.ndarray | None
 
-    def row(self, position: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    def row(self, position: int) -> Raw:
         """As (views, columns), with fields of (columns,)."""
         dark, flat = (None if field is None else field[position] for field in (self.dark, self.flat))
         return self.data[:, position], dark, flat
@@ -127,6 +131,19 @@ class Projections:
         if (axes == PROJECTIONS_ON_THEIR_SIDE) == (self.data.axes == PROJECTIONS_ON_THEIR_SIDE):
             return turned
         return replace(turned, darks=_transposed(self.darks), flats=_transposed(self.flats))
+
+    def with_field(self, kind: str, field: Frames) -> "Projections":
+        """With "darks" or "flats". A field has the shape of one projection, and so shows a bare stack's order."""
+        scan = self
+        stored_shape = self.data.stored_shape
+        if stored_shape[0] == 1 and field.stored_shape[0] == 1:  # beside a sinogram, each line is a frame
+            field = replace(field, axes=SINOGRAMS)
+        elif not self.order_is_known:
+            is_one_plane = field.stored_shape[1:] == stored_shape[1:]
+            scan = replace(self.arranged(PROJECTIONS if is_one_plane else SINOGRAMS), order_is_known=True)
+        if kind == "darks":
+            return replace(scan, darks=field)
+        return replace(scan, flats=field)
 
     def read(self, rows: Sequence[int]) -> Rows:
         """These rows, which must rise, in one pass over the file."""
@@ -166,7 +183,7 @@ class Slabs:
         self._held: list[int] = []
         self._slab: Rows | None = None
 
-    def row(self, index: int) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
+    def row(self, index: int) -> Raw:
         if self._slab is None or index not in self._held:
             self._slab = None  # frees it before the next one is read
             start = self._wanted.index(index) // self._height * self._height

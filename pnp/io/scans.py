@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +15,10 @@ from pnp.io.images import open_stack
 from pnp.io.limits import MAX_PIXELS, check_size, check_views
 from pnp.io.nikon import open_nikon
 from pnp.io.paths import Spec, split_spec
-from pnp.io.projections import PROJECTIONS, SINOGRAMS, Frames, Projections, Slabs
+from pnp.io.projections import SINOGRAMS, Frames, Projections, Raw, Slabs
 from pnp.io.scan_arrays import ArrayScan
 from pnp.io.scan_folder import open_field, open_folder, planes_of
 from pnp.io.scan_names import nikon_headers
-
-Raw = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
 
 
 @dataclass
@@ -104,9 +102,9 @@ def open_scan(spec: Spec, *, flats: Spec | None = None, darks: Spec | None = Non
         facts = _open(spec, flats, darks, files)
         projections = facts.pop("projections")
         if darks:
-            projections = _with_field(projections, "darks", open_field(darks, files))
+            projections = projections.with_field("darks", open_field(darks, files))
         if flats:
-            projections = _with_field(projections, "flats", open_field(flats, files))
+            projections = projections.with_field("flats", open_field(flats, files))
         _check(projections.data)
         rows = range(projections.shape[1])
         slabs = Slabs(projections, rows)
@@ -133,18 +131,6 @@ def _open(spec: Spec, flats: Spec | None, darks: Spec | None, files: ExitStack) 
     scan = ArrayScan(path, files.enter_context(open_arrays(path)), name)
     projections = scan.projections()
     return {"projections": projections, "angles": scan.angles(projections.shape[0])} | scan.lengths()
-
-
-def _with_field(projections: Projections, kind: str, field: Frames) -> Projections:
-    """A field has the shape of one projection, and so tells how a bare stack is ordered."""
-    stored_shape = projections.data.stored_shape
-    if stored_shape[0] == 1 and field.stored_shape[0] == 1:  # beside a sinogram, each line is a frame
-        field = replace(field, axes=SINOGRAMS)
-    elif not projections.order_is_known:
-        is_one_plane = field.stored_shape[1:] == stored_shape[1:]
-        projections = replace(projections.arranged(PROJECTIONS if is_one_plane else SINOGRAMS), order_is_known=True)
-    fields: dict[str, Any] = {kind: field}
-    return replace(projections, **fields)
 
 
 def _check(frames: Frames) -> None:

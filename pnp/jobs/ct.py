@@ -1,85 +1,91 @@
-"""Opens a CT scan. Its layout, angles and axis are found once, for all its slices."""
+"""Opens a CT scan: as slices that stream from its file, or as one volume for a cone beam."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pnp import io
-from pnp.automatic.arrays import numbers
-from pnp.estimate import sinogram
-from pnp.estimate.axis import find_axis
+from pnp.automatic.arrays import with_image
 from pnp.jobs.request import Job
 from pnp.jobs.source import Keywords, Source, chosen_slices
 from pnp.solvers import Result
+from pnp.tasks.ct_layout import Angles, Arranged, arrange
+from pnp.tasks.ct_options import ScanOptions, method
+from pnp.tasks.ct_slices import Slices
+from pnp.tasks.ct_volume import restore_volume
 
-# One slice may be empty or noisy. The mean of this many, spread over the scan, is neither.
-_SAMPLED_SLICES = 5
+_OF_THE_FILE = ("slices", "angles", "flats", "darks")  # the options that say how to read it
+_LENGTHS = ("source_distance", "detector_distance", "bin_size")
 
 
 @contextmanager
 def open_scan(job: Job) -> Iterator[Source]:
-    with io.open_scan(job.input) as scan:
-        indices = chosen_slices(job, scan.slices)
-        options = {
-            "source_distance": scan.source_distance,
-            "detector_distance": scan.detector_distance,
-            "bin_size": scan.bin_size,
-        }
-        options |= job.request.own_options()
-        options.pop("slices", None)
-        is_fan = options["source_distance"] is not None
-
-        sampled = {index: _corrected(scan, index) for index in _spread(indices)}
-        typical = np.mean(list(sampled.values()), axis=0)
-        numbers(typical, "sinogram")  # refuses NaN before the estimates meet it
-        angles, transposed = _layout(scan, typical, job.request.options.get("angles"))
-        if transposed:
-            typical = typical.T
-        degrees = sinogram.in_degrees(angles, typical, is_fan)
-        keywords: Keywords = options | {"angles": degrees}
-        if "center" not in keywords:
-            keywords["center"] = find_axis(typical, degrees, is_fan)
-
-        def read(index: int) -> np.ndarray:
-            integrals = sampled.get(index)
-            if integrals is None:
-                integrals = _corrected(scan, index)
-            if transposed:
-                return integrals.T
-            return integrals
-
-        def restore(index: int, shared: Keywords) -> Result:
-            return job.task.function()(read(index), **shared, **keywords)
-
-        side = keywords.get("size", typical.shape[1])
-        yield Source(indices, restore, read, side**2, is_stack=len(indices) > 1)
+    given = job.request.own_options()
+    with io.open_scan(job.input, flats=given.get("flats"), darks=given.get("darks")) as scan:
+        assert scan.projections is not None
+        options = _options(scan, given)
+        arranged = arrange(scan.projections, _angles(scan, given.get("angles")), options)
+        rows = chosen_slices(job, arranged.projections.shape[1])
+        like = _with_voxel_size(options.pixel_size, scan.unit, rows)
+        if options.beam == "cone":
+            yield _volume(job, arranged, rows, options, like)
+        else:
+            yield _slices(arranged, rows, options, like)
 
 
-def _spread(indices: list[int]) -> list[int]:
-    """A few of `indices`, evenly spaced and away from the ends."""
-    first = len(indices) // (2 * _SAMPLED_SLICES)
-    step = len(indices) // _SAMPLED_SLICES + 1
-    return indices[first::step]
+def _volume(job: Job, scan: Arranged, rows: list[int], options: ScanOptions, like: io.Picture | None) -> Source:
+    # In a batch, each rank of torchrun has scans of its own.
+    options = replace(options, split_views=options.split_views or not job.in_batch)
+
+    def restore(_: int, shared: Keywords) -> Result:
+        result = restore_volume(scan, options, shared, rows)
+        if len(rows) == 1:
+            return with_image(result, result.image[0])
+        return result
+
+    def view(_: int) -> np.ndarray:
+        return scan.preview(scan.projections.read([rows[len(rows) // 2]]).row(0))
+
+    size = len(rows) * (options.size or scan.projections.shape[2]) ** 2
+    depth = len(rows) if len(rows) > 1 else None
+    return Source([0], restore, view, size, like, depth=depth, shared_by_ranks=options.split_views)
 
 
-def _corrected(scan: io.Scan, index: int) -> np.ndarray:
-    """One slice as line integrals."""
-    counts, dark, flat = scan.raw(index)
-    if flat is None:
-        return counts
-    return sinogram.line_integrals(counts, dark, flat).astype(np.float32)
+def _slices(scan: Arranged, rows: list[int], options: ScanOptions, like: io.Picture | None) -> Source:
+    slices = Slices(scan, rows, options)
+
+    def restore(row: int, shared: Keywords) -> Result:
+        result = slices.restore(row, *method(shared))
+        return with_image(result, result.image.cpu().numpy())
+
+    return Source(rows, restore, slices.preview, slices.side**2, like, is_stack=len(rows) > 1)
 
 
-def _layout(scan: io.Scan, typical: np.ndarray, given: str | None) -> tuple[np.ndarray | None, bool]:
-    """The angles, if any are known, and whether the sinograms are stored as (bins, views)."""
-    angles = scan.angles
-    if given:
-        angles = io.read_angles(given, views=1)
-        if len(angles) == 1:
-            # A range such as 0:180 fits any number of views, so it says nothing about the layout.
-            transposed = sinogram.is_transposed(typical, None, scan.slices)
-            return io.read_angles(given, views=typical.shape[int(transposed)]), transposed
-    if angles is None:
-        return None, sinogram.is_transposed(typical, None, scan.slices)
-    return angles, sinogram.is_transposed(typical, len(angles), scan.slices)
+def _options(scan: io.Scan, given: Keywords) -> ScanOptions:
+    """What the user says, and else what the file does."""
+    keywords = {name: getattr(scan, name) for name in (*_LENGTHS, "beam")}
+    keywords |= {name: value for name, value in given.items() if name not in _OF_THE_FILE}
+    if not keywords.get("rings"):  # a switch that is not set leaves the choice open
+        keywords["rings"] = None
+    return ScanOptions(**keywords)
+
+
+def _angles(scan: io.Scan, given: str | None) -> Angles:
+    if not given:
+        return scan.angles
+    angles = io.read_angles(given, views=1)
+    if len(angles) == 1:
+        return partial(io.read_angles, given)
+    return angles
+
+
+def _with_voxel_size(pixel: float | None, unit: str | None, rows: list[int]) -> io.Picture | None:
+    if pixel is None:
+        return None
+    steps = set(np.diff(rows).tolist())
+    step = abs(steps.pop()) if len(steps) == 1 else 1
+    blank = np.empty((0, 0), np.float32)
+    return io.Picture(blank, spacing=(pixel * max(step, 1), pixel, pixel), unit=unit)

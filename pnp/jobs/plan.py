@@ -9,6 +9,7 @@ from pnp import io
 from pnp.errors import InputError
 from pnp.io.detect import dicom_files
 from pnp.io.paths import OUTPUT_FORMATS, split_folder
+from pnp.io.scan_names import images_in, is_surely_a_scan
 from pnp.jobs.checks import check_figure_is_apart, check_request
 from pnp.jobs.request import Job, Request
 from pnp.jobs.table import TASKS
@@ -41,12 +42,25 @@ def plan(request: Request) -> list[Job]:
 
 
 def _is_one_volume(request: Request, given: str) -> bool:
-    """A folder of DICOM files is, if it is to become one file. Otherwise it is a batch."""
+    """A folder of DICOM files or of projections is, if it is to become one file. Otherwise it is a batch."""
     folder = Path(given).expanduser()
+    if request.task == "ct" and folder.is_dir():
+        return _is_one_scan(request, folder)
     takes_images = TASKS[request.task].keeps_format
     if not takes_images or not folder.is_dir() or _is_folder(request.output):
         return False
     return len(dicom_files(folder)) > 1
+
+
+def _is_one_scan(request: Request, folder: Path) -> bool:
+    """With a folder to write to, its files are sinograms, unless the folder or an option shows otherwise."""
+    options = request.options
+    is_stated = any(options.get(name) for name in ("flats", "darks", "axis")) or options.get("layout") == "projections"
+    if is_surely_a_scan(folder):
+        return True
+    if len(images_in(folder)) < 2:
+        return False
+    return is_stated or options.get("beam") == "cone" or not _is_folder(request.output)
 
 
 def _is_folder(output: str | Path) -> bool:
@@ -120,7 +134,8 @@ def _output_name(request: Request, input: str) -> str:
     in_folder = split_folder(input)
     if in_folder:
         folder, series = in_folder
-        return f"{folder.resolve().name}-{series}.{(request.format or 'tif').lstrip('.')}"
+        stem = "-".join(filter(None, [folder.resolve().name, series]))
+        return f"{stem}.{(request.format or 'tif').lstrip('.')}"
     try:
         path, array_name = io.split_spec(input)
     except InputError:  # it is reported when its turn comes

@@ -64,7 +64,7 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
     """What was done, on the rank that wrote the file. The file's warnings go to `notes`."""
     started = time.perf_counter()
     with warnings_to(notes.add), replacing_last(), job.task.opener()(job) as source:
-        if os.path.isdir(job.input):
+        if os.path.isdir(job.input) and job.task.keeps_format:
             warn(f"{job.input} was read as one volume; to restore its files one by one, give a folder to -o.")
 
         def restore(position: int) -> _Restored:
@@ -76,7 +76,7 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
             watch.check()
             return _Restored(result, own.sentences)
 
-        together = bool(job.request.options.get("split_views"))
+        together = source.shared_by_ranks or bool(job.request.options.get("split_views"))
         slices = ranks.map(restore, len(source.indices), together=together)
         if not ranks.is_first:
             for _ in slices:  # does this rank's share

@@ -25,6 +25,7 @@ class Source:
     like: io.Picture | None = None  # whose depth and metadata the output keeps
     is_stack: bool = False
     depth: int | None = None  # if what is restored is a series of volumes, the slices in each
+    shared_by_ranks: bool = False  # under torchrun, all ranks work on each slice together
 
 
 def chosen_slices(job: Job, count: int, *, complex_values: bool = False) -> list[int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch.distributed as dist
@@ -11,6 +12,7 @@ from pnp.automatic.arrays import with_image
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.automatic.rules.ct import with_views
+from pnp.automatic.rules.ct_errors import Whitened
 from pnp.errors import InputError, SolverError
 from pnp.operators import Identity, Radon
 from pnp.priors import Box
@@ -48,8 +50,13 @@ def by_views(A: Radon, measurement: Measurement, choices: Choices) -> Result:
         raise InputError(f"There are {ranks} ranks but only {views} views; start fewer ranks.")
 
     # Interleaved views give each rank a full, sparser scan, which its preconditioner suits.
-    own_operator = with_views(A, np.arange(views) % ranks == rank)
-    own_data = measurement.data[..., rank::ranks, :]
+    own_scan = with_views(A, np.arange(views) % ranks == rank)
+    share = Measurement(own_scan, measurement.data[..., rank::ranks, :])
+    if isinstance(measurement.operator, Whitened):
+        share = replace(share, operator=Whitened(own_scan, measurement.operator.knee))
+    if measurement.trust is not None:
+        share = replace(share, trust=measurement.trust[..., rank::ranks, :])
+    own_operator, own_data = share.weighted()
     weight = rule.weight(prior) * choices.strength
     priors = [prior, measurement.bound or Box()]
     own = Problem(own_operator, own_data, priors, weight, {"x0": measurement.first_guess})

@@ -33,7 +33,7 @@ def test_a_noisy_flat_object_keeps_what_the_network_gains():
     rows, columns = np.mgrid[-48:48, -48:48]
     discs = [(0, 0, 42, 0.5), (-15, 10, 12, 0.5), (16, -12, 9, -0.3)]
     truth = sum(value / (1 + np.exp(2 * (np.hypot(rows - r, columns - c) - size))) for r, c, size, value in discs)
-    angles = np.arange(0, 180, 4.0)
+    angles = np.arange(0, 180, 5.0)
     y = np.random.default_rng(0).normal(Radon(truth.shape, angles, 96)(torch.tensor(truth)).numpy(), 0.5)
     default, network, tv = (pnp.ct(y, angles, center=47.5, prior=prior) for prior in (None, "cnn", "tv"))
     assert "left_out_errors" in default.settings and "left_out_errors" not in network.settings
@@ -59,7 +59,7 @@ def test_a_users_choice_keeps_the_network(choice, no_trials):
 
 
 def test_a_cancelled_trial_leaves_the_networks_image():
-    angles = np.arange(0, 180, 10)
+    angles = np.arange(0, 180, 12)
     y = Radon((40, 40), angles, 40)(torch.tensor(np.hypot(*np.mgrid[-20:20, -20:20]) < 17).float())
     result = pnp.ct(y, angles, center=19.5, callback=lambda progress: progress.iteration == 0)
     assert (result.stop_reason, result.converged) == ("cancelled", False)

@@ -222,13 +222,14 @@ def test_jobs_in_two_threads_hear_only_their_own_warnings(stand_in):
     assert warnings.showwarning is handler
 
 
-def test_a_scan_is_corrected_once_a_slice(monkeypatch):
-    from pnp.jobs import ct
+def test_a_scans_layout_and_axis_are_found_once(monkeypatch):
+    from pnp.estimate import sinogram
+    from pnp.tasks import ct_slices
 
-    corrected = []
-    correct = ct._corrected
-    monkeypatch.setattr(ct, "_corrected", lambda scan, index: corrected.append(index) or correct(scan, index))
+    calls = []
+    monkeypatch.setattr(ct_slices, "find_axis", lambda *_: calls.append("axis") or 7.5)
+    monkeypatch.setattr(sinogram, "is_transposed", lambda *_: calls.append("layout"))
     np.save("scan.npy", np.tile(np.hanning(16), (7, 12, 1)))
     jobs.run(Request("ct", ["scan.npy"], "out.npy", method=Method(solver="fbp")))
-    assert sorted(corrected) == list(range(7))
+    assert calls == ["layout", "axis"]
     assert np.load("out.npy").shape == (7, 16, 16)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,11 +13,16 @@ from torch.nn import functional as F
 from pnp.automatic.arrays import planes
 from pnp.automatic.measurement import Measurement, Split
 from pnp.automatic.noise import Noise
+from pnp.automatic.options import as_prior
 from pnp.automatic.rules.base import Rule, Schedule
+from pnp.automatic.rules.ct_air import InTheMiddle
+from pnp.automatic.rules.ct_errors import Errors, Whitened, measure_errors
 from pnp.automatic.units import Units
-from pnp.estimate import sinogram
+from pnp.estimate.cut_off import back_projection
 from pnp.operators import Radon
 from pnp.priors import Box
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 
 @dataclass
@@ -35,13 +41,12 @@ _STEPS = 20  # streaks take longer to remove than ringing
 _FIRST_OVER_LAST = 3  # at least, under strong noise
 _TOL = 5e-4  # a smaller change cannot be seen beside a scan's noise
 _CG_STEPS = 3  # the ramp filter is a good preconditioner
-# Drift and beam hardening are smooth, and do less harm than white noise that changes the views' sums as much.
-_INCONSISTENCY_SHARE = 0.75
-# No scanner, and no projector, is exact: this share of the data's spread, and this level, stand for that.
-_MODEL_ERROR = 1e-3
-_LEAST_SIGMA = 1e-4
+# Dense views leave no streaks to remove, and a longer run only fits their errors more closely.
+_DENSE_VIEWS = 0.25  # for each bin
+_DENSE_STEPS = 10
 
 _LEAVE_OUT_EVERY = 8  # views; with more left out, the trial would be of a much sparser scan
+_MOST_VIEWS_FOR_TV = 0.4  # for each pixel of the side; with more, TV has no gaps to fill, and loses at every edge
 _LARGEST_TRIAL_SIDE = 256  # a larger scan is binned for its trials
 
 _SUSPECTS = "check the angles, the axis (center) and the beam's geometry, and that the data are -log(counts / flat)"
@@ -53,61 +58,144 @@ def units_of(back_projection: Tensor) -> Units:
     return Units.of(F.avg_pool2d(back_projection, block), keep_zero=True)
 
 
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """One sinogram in working units, with all that is known of it before a weight is chosen."""
+
+    A: Radon
+    y: Tensor  # (1, views, bins)
+    first_guess: Tensor
+    bound: Box | None
+    noise: Noise
+    knee: float = 0.0  # of the filter against smooth errors; 0 for none
+    photons: Tensor | None = None  # the root of each ray's count, over that of a usual ray through the object
+    sound: Tensor | None = None  # 0 for a ray that has no say, else 1
+    matter_share: float = 1.0  # of the side; the rest is air
+    steps: int = _STEPS
+
+    def measurement(self, excess: float = 1.0) -> Measurement:
+        """With errors that are `excess` times the noise."""
+        sigma = excess * self.noise.sigma
+        rule = _rule(sigma, self.A.out_shape[0], self.steps)
+        if self.matter_share < 1:
+            rule = replace(rule, prior=InTheMiddle(as_prior("cnn", (1, 1)), self.matter_share))
+        measurement = Measurement(
+            operator=self.A,
+            data=self.y,
+            noise=replace(self.noise, sigma=sigma),
+            rule=rule,
+            trust=self.trust(excess),
+            bound=self.bound,
+            first_guess=self.first_guess,
+            splits=partial(self._splits, excess),
+            suspects=_SUSPECTS,
+        )
+        if not self.knee:
+            return measurement
+        return filtered(measurement, Whitened(self.A, self.knee))
+
+    @property
+    def can_leave_out(self) -> bool:
+        return self.A.out_shape[0] >= _LEAVE_OUT_EVERY
+
+    @property
+    def suits_tv(self) -> bool:
+        """Whether TV could beat the network, and trials could show it."""
+        return self.can_leave_out and self.A.out_shape[0] <= _MOST_VIEWS_FOR_TV * max(self.A.shape)
+
+    @property
+    def trial_binning(self) -> int:
+        return min(self.A.out_shape[1], math.ceil(max(self.A.shape) / _LARGEST_TRIAL_SIDE))
+
+    def for_trials(self) -> "tuple[Slice, Slice]":
+        """Binned, as the views to keep and those to leave out: a single ray is too easily told from its neighbours."""
+        views = self.A.out_shape[0]
+        factor = self.trial_binning
+        binned = self.A.coarser(factor)
+        y = F.avg_pool1d(self.y.detach(), factor) / factor
+        left_out = np.arange(views) % _LEAVE_OUT_EVERY == _LEAVE_OUT_EVERY // 2
+
+        def part(chosen: np.ndarray) -> Slice:
+            is_chosen = torch.from_numpy(chosen)
+            A = with_views(binned, chosen)
+            return replace(
+                self,
+                A=A,
+                y=y[:, is_chosen],
+                first_guess=back_projection(A, y[:, is_chosen]),
+                # A wider pixel divides the line integrals by the factor, and the mean over its bins has less noise.
+                noise=Noise(self.noise.sigma / factor**1.5),
+                knee=self.knee * factor,
+                photons=_least_of(self.photons, is_chosen, factor),
+                sound=_least_of(self.sound, is_chosen, factor),
+            )
+
+        return part(~left_out), part(left_out)
+
+    def _splits(self, excess: float) -> list[Split]:
+        if not self.suits_tv:
+            return []
+        kept, left_out = self.for_trials()
+        judge = Measurement(left_out.A, left_out.y, trust=left_out.sound)
+        if self.knee:
+            judge = filtered(judge, Whitened(left_out.A, left_out.knee))
+        return [Split(kept.measurement(excess_after(excess, self.trial_binning)), judge)]
+
+    def trust(self, excess: float = 1.0) -> Tensor | None:
+        if self.photons is None:
+            return self.sound
+        trust = evened(self.photons, beyond_noise=max(excess**2 - 1, 0))
+        if self.sound is None:
+            return trust
+        return trust * self.sound
+
+
+def evened(photons: Values, beyond_noise: float) -> Values:
+    """The trust in each ray, where errors that do not fall with the photons have this power, over the noise's."""
+    return ((1 + beyond_noise) / (photons**-2 + beyond_noise)) ** 0.5
+
+
+def _least_of(trust: Tensor | None, views: Tensor, binning: int) -> Tensor | None:
+    if trust is None:
+        return None
+    return -F.max_pool1d(-trust[:, views], binning)
+
+
+def filtered(measurement: Measurement, operator: Whitened) -> Measurement:
+    return replace(measurement, operator=operator, data=operator.filtered(measurement.data))
+
+
+def excess_after(excess: float, binning: float) -> float:
+    """Binning lowers the power of the noise by its factor, and leaves that of the other errors."""
+    return math.sqrt(1 + binning * max(excess**2 - 1, 0))
+
+
 def describe(A: Radon, y: Tensor, sigma: float | None, first_guess: Tensor, bound: Box | None) -> Measurement:
-    """`y` is one (1, views, bins) slice. Its noise is measured unless `sigma` is given."""
-    if sigma is None:
-        noise = _noise(planes(y)[0], A.geometry.angles)
-    else:
-        noise = Noise(sigma)
-    measurement = Measurement(
-        operator=A,
-        data=y,
-        noise=noise,
-        rule=_rule(noise.sigma, views=A.out_shape[0]),
-        bound=bound,
-        first_guess=first_guess,
-        suspects=_SUSPECTS,
-    )
-    return replace(measurement, splits=partial(_by_views, A, measurement))
+    """`y` is one (1, views, bins) slice. All its errors count as white noise, measured unless `sigma` is given."""
+    if sigma is not None:
+        return Slice(A, y, first_guess, bound, Noise(sigma)).measurement()
+    errors = measure_errors(A, planes(y)[0])
+    return Slice(A, y, first_guess, bound, Noise(errors.as_white, floor=errors.white)).measurement()
 
 
-def _noise(data: np.ndarray, angles: np.ndarray) -> Noise:
-    white = sinogram.noise(data)
-    inconsistency = _INCONSISTENCY_SHARE * sinogram.inconsistency(data, angles)
-    model_error = _MODEL_ERROR * float(data.std()) + _LEAST_SIGMA
-    return Noise(max(white, inconsistency, model_error), floor=white)
+def steps_for(A: Radon, errors: Errors) -> int:
+    views, bins = A.out_shape
+    if errors.is_just_noise or errors.inconsistency is None or views < _DENSE_VIEWS * bins:
+        return _STEPS
+    return _DENSE_STEPS
 
 
-def _rule(sigma: float, views: int) -> Rule:
+def _rule(sigma: float, views: int, steps: int) -> Rule:
     last = TUNED.last_sigma * (sigma / views**0.5) ** TUNED.last_sigma_exponent
     first = max(TUNED.first_sigma, _FIRST_OVER_LAST * last)
     return Rule(
         tv_weight=TUNED.tv_weight * sigma * views**0.5,
         cnn_weight=TUNED.cnn_weight * sigma**2,
-        schedule=Schedule(first, last, _STEPS),
+        schedule=Schedule(first, last, steps),
         convex_solver="ncs",
         tol=_TOL,
         cg_steps=_CG_STEPS,
     )
-
-
-def _by_views(A: Radon, whole: Measurement) -> list[Split]:
-    """Whole views are left out: a single ray is too easily told from its neighbours."""
-    views, bins = A.out_shape
-    if views < _LEAVE_OUT_EVERY:
-        return []
-    factor = min(bins, math.ceil(max(A.shape) / _LARGEST_TRIAL_SIDE))
-    binned = A.coarser(factor)
-    y = F.avg_pool1d(whole.data.detach(), factor) / factor
-    # A wider pixel divides the line integrals by the factor, and the mean over its bins has less noise.
-    sigma = whole.sigma / factor**1.5
-
-    left_out = np.arange(views) % _LEAVE_OUT_EVERY == _LEAVE_OUT_EVERY // 2
-    is_kept = torch.from_numpy(~left_out)
-    A_kept = with_views(binned, ~left_out)
-    y_kept = y[:, is_kept]
-    kept = describe(A_kept, y_kept, sigma, A_kept.fbp(y_kept), whole.bound)
-    return [Split(kept, Measurement(with_views(binned, left_out), y[:, ~is_kept]))]
 
 
 def with_views(A: Radon, chosen: np.ndarray) -> Radon:

@@ -1,0 +1,151 @@
+"""How far a scan turned, from the way its views repeat. Sinograms are (views, bins).
+
+A view is the mirror image, about the axis, of the one half a turn later.
+"""
+
+import warnings
+
+import numpy as np
+
+from pnp.errors import InputWarning
+
+# All the numbers here are judgements.
+FULL_TURN_GAP = 3  # a scan goes all the way round if no gap is this many times the usual one
+MIRROR_COST = 0.35  # views mirror each other if they differ by less; unrelated ones differ by 1
+_FEWEST_VIEWS = 12
+_FEWEST_BINS = 16
+_NARROWEST_OVERLAP = 4  # bins
+_LEAST_ENERGY = 1e-3  # of the usual in an overlap, so that empty air matches nothing
+_SMOOTHED_PARTS = 100  # of the detector; noise is averaged over one
+_AXIS_PLAY = 8  # half bins
+_PULSING = 0.02  # the spread of the views' widths, over their mean, above which the object is oblong
+_LEAST_GROWTH = 1.3  # of the squared difference between views, from one step apart to two
+_SAME_VIEW = 0.45  # of the squared difference between neighbours
+_SLOW_SHARE = 8  # only the lowest of this many parts of the spectrum is the same wherever the bins fall
+_TINY = 1e-30
+
+
+def guessed_angles(sinogram: np.ndarray, fan: bool) -> np.ndarray:
+    """Even steps from 0 in degrees, over half a turn or a full one; a warning says if they are not the usual ones."""
+    from scipy.ndimage import gaussian_filter1d
+
+    views, bins = sinogram.shape
+    usual_arc = 360 if fan else 180
+    if views < _FEWEST_VIEWS or bins < _FEWEST_BINS:
+        return np.arange(views) * usual_arc / views
+
+    smooth = gaussian_filter1d(sinogram.astype(float), max(1, bins / _SMOOTHED_PARTS))
+    if fan:
+        arc = 360
+        includes_end = _ends_as_it_began(smooth)
+    elif _turns_fully(smooth):
+        arc = 360
+        includes_end = 2 * _half_turn_in_views(smooth) < views - 1 / 2
+    else:
+        arc = 180
+        spectra = abs(np.fft.rfft(smooth))  # blind to mirroring and to the axis
+        includes_end = _ends_as_it_began(spectra[:, 1 : 2 + bins // _SLOW_SHARE])
+
+    if includes_end:
+        message = f"The last view repeats the first, so the angles are taken as 0 to {arc}° with both ends"
+        warnings.warn(f"{message}; give the angles if they are not.", InputWarning, stacklevel=3)
+    elif arc != usual_arc:
+        message = "The views repeat halfway, so they are taken as a full turn; give the angles if they are not."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return np.arange(views) * arc / (views - includes_end)
+
+
+def is_full_turn(degrees: np.ndarray) -> bool:
+    in_turn = np.sort(degrees % 360)
+    gaps = np.diff(in_turn, append=in_turn[0] + 360)
+    usual = np.median(gaps[gaps > gaps.mean() / 100])  # a view that repeats another is no step
+    return bool(gaps.max() < min(FULL_TURN_GAP * usual, 180))
+
+
+def at_angles(sinogram: np.ndarray, degrees: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """A full turn, interpolated to the `wanted` angles: a column of them, or one for each ray."""
+    wanted = np.broadcast_to(wanted, (len(wanted), sinogram.shape[1]))
+    pairs = zip(wanted.T, sinogram.T, strict=True)
+    return np.stack([np.interp(angles, degrees, column, period=360) for angles, column in pairs], axis=1)
+
+
+def mirror_costs(views: np.ndarray, opposites: np.ndarray) -> np.ndarray:
+    """How the pairs differ if one is mirrored about 0, ½, 1, ... bins: 0 for not at all, 1 if unrelated.
+
+    It is measured against what changes from view to view, since circles match at any angle.
+    """
+    bins = views.shape[1]
+    # Mirroring takes bin i to bin 2·axis − i, so the products for all axes are one convolution.
+    spectrum = (np.fft.rfft(views, 2 * bins) * np.fft.rfft(opposites, 2 * bins)).sum(0)
+    products = np.fft.irfft(spectrum)[:-1]
+    overlap = np.ones(bins)
+    differences = np.convolve((views**2 + opposites**2).sum(0), overlap) - 2 * products
+    change = np.convolve(len(views) * (views.var(0) + opposites.var(0)), overlap)
+    least = _LEAST_ENERGY * change.mean() + _TINY
+    costs = (differences + least) / (change + least)
+    costs[: _NARROWEST_OVERLAP - 1] = 1
+    costs[1 - _NARROWEST_OVERLAP :] = 1
+    return costs
+
+
+def _turns_fully(smooth: np.ndarray) -> bool:
+    views = len(smooth)
+    lag = views // 2
+    cost = min(mirror_costs(smooth[:-each], smooth[each:]).min() for each in (lag - 1, lag))
+    # Only a full turn runs on from its last view into its first.
+    runs_on = np.square(smooth[-1] - smooth[0]).mean() < smooth.var(0).mean() + 2 * np.square(np.diff(smooth.T)).mean()
+    if cost > MIRROR_COST or not runs_on:
+        return False
+    repeats_unmirrored = np.square(smooth[:-lag] - smooth[lag:]).mean() < 2 * MIRROR_COST * smooth.var(0).mean()
+    return not repeats_unmirrored or _is_oblong(smooth)
+
+
+def _is_oblong(smooth: np.ndarray) -> bool:
+    """Half a turn of a centred square repeats just as a full one of an ellipse does, but its views are equally wide."""
+    mass = (smooth - smooth.min()).clip(min=_TINY)
+    positions = np.arange(smooth.shape[1])
+    middle = mass.sum(0) @ positions / mass.sum()
+    widths = mass @ (positions - middle) ** 2 / mass.sum(1)
+    return bool(widths.std() > _PULSING * widths.mean())
+
+
+def _half_turn_in_views(smooth: np.ndarray) -> float:
+    """The lag, near half of the views, at which they mirror each other best."""
+    lag = len(smooth) // 2
+    pairs = len(smooth) - lag - 1
+    changes = smooth - smooth.mean(0)
+    costs = np.stack([mirror_costs(changes[:pairs], changes[each : each + pairs]) for each in (lag - 1, lag, lag + 1)])
+    # A wrong lag is partly made up for by another axis, so each gets its own best, between the bins.
+    near = int(costs.sum(0).argmin())
+    first = max(near - _AXIS_PLAY, 0)
+    return lag + lowest_point(*(_least(each[first : near + _AXIS_PLAY + 1]) for each in costs))
+
+
+def _least(costs: np.ndarray) -> float:
+    """The bottom of the parabola about the least of them."""
+    best = int(np.clip(costs.argmin(), 1, len(costs) - 2))
+    before, at, after = costs[best - 1 : best + 2]
+    return float(at - (before - after) * lowest_point(before, at, after) / 4)
+
+
+def _ends_as_it_began(views: np.ndarray) -> bool:
+    """Whether the last view is much closer to the first than each is to its neighbour."""
+
+    def distance(*pairs: tuple[int, int]) -> float:
+        return float(np.mean([np.square(views[one] - views[other]).mean() for one, other in pairs]))
+
+    one_step = distance((0, 1), (-1, -2))
+    if distance((0, 2), (-1, -3)) < _LEAST_GROWTH * one_step:  # it is only noise
+        return False
+    if distance((0, -1)) > _SAME_VIEW * min(distance((0, 1)), distance((-1, -2))):
+        return False
+    # If the last repeats the first, each is also a step from the other's neighbour, and not two.
+    return distance((0, -2), (1, -1)) < one_step / _SAME_VIEW
+
+
+def lowest_point(before: float, at: float, after: float) -> float:
+    """Of the parabola through these values at −1, 0 and 1."""
+    bend = before - 2 * at + after
+    if bend > 0:
+        return float(np.clip((before - after) / (2 * bend), -1, 1))
+    return 0.0
