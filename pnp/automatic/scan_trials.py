@@ -1,5 +1,6 @@
 """What is tried once for a CT scan, on views that are left out of one slice, and then holds for all slices."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -8,13 +9,17 @@ import torch
 from torch import Tensor
 
 from pnp.automatic.contest import _polishing
+from pnp.automatic.doubts import _OUTLIERS, about_residual
 from pnp.automatic.engine import solve
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
+from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.ct import Slice, excess_after, filtered
 from pnp.automatic.rules.ct_errors import AsInTheImage, along_views, gaussian_gain
 from pnp.automatic.search import _vertex
 from pnp.automatic.validation import Trials
+from pnp.errors import InputWarning
+from pnp.solvers import Result
 
 _TRIAL_STEPS = 6  # of a denoiser; enough to tell texture from smoothness
 _HIGHEST_OCTAVE = 5
@@ -84,7 +89,20 @@ def recipe_by_trial(whole: Slice, choices: Choices) -> Recipe:
         doubts = (_BACK_PROJECTION_BETTER,)
     # Photon noise with other errors beside it marks a real scan. Its edges are blurred, and there TV loses.
     tries_tv = whole.photons is None
-    return Recipe(excess_after(2**octave, 1 / whole.trial_binning), doubts, trials.calls, tries_tv)
+    excess = max(excess_after(2**octave, 1 / whole.trial_binning), whole.least_excess)
+    return Recipe(excess, doubts, trials.calls, tries_tv)
+
+
+def reconstruct_filtered(measurement: Measurement, choices: Choices) -> Result:
+    """As `reconstruct`. The filter leaves little but edges in a residual, and they must not pass for faulty values."""
+    result = reconstruct(replace(measurement, suspects=None), **choices.options())
+    if result.doubts or not result.converged:
+        return result
+    doubts = about_residual(measurement, result.image, sigma_was_given=choices.sigma is not None)
+    result.doubts = [doubt for doubt in doubts if doubt != _OUTLIERS.format(suspects=measurement.suspects)]
+    for doubt in result.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    return result
 
 
 def _error(left_out: Measurement, image: Tensor) -> float:

@@ -12,6 +12,7 @@ from pnp.estimate.sinogram import is_truncated, mirrored, running_median
 
 # All the numbers here are judgements.
 _WINDOW = 7  # bins; its median passes over faults up to three bins wide
+_WIDE_WINDOW = 15
 _VIEW_WINDOW = 5
 
 _SURE_SIGMAS = 6  # Gaussian noise all but never gets so far
@@ -66,8 +67,7 @@ class Spikes:
         self._smooth = running_median(sinogram, _WINDOW)
         self._height = sinogram - self._smooth
         self._sigma = np.interp(self._smooth, *noise_by_thickness(sinogram))
-        steepest = abs(np.diff(self._smooth)).max(1, keepdims=True, initial=0)
-        self._outline = _OVER_OUTLINE * np.maximum(steepest, np.median(steepest))
+        self._outline = _outline(self._smooth)
         self._sure = np.maximum(_SURE_SIGMAS * self._sigma, self._outline)
 
     def dead_columns(self, center: float | None) -> np.ndarray:
@@ -96,6 +96,10 @@ class Spikes:
         likely = _LIKELY_SIGMAS * self._sigma
         if bright.mean() > _FULL_OF_SPOTS:
             bright = depth > np.maximum(likely, self._outline / 2)
+        if bright.any():  # then there may be wider ones too, which pull the narrow median down with them
+            wide = running_median(self._sinogram, _WIDE_WINDOW)
+            depth = np.minimum(wide - self._sinogram, -in_time)
+            bright |= depth > np.maximum(_SURE_SIGMAS * self._sigma, _outline(wide))
         fringe = ndimage.maximum_filter1d(bright, 3) & (depth > likely)
 
         wire = np.median(self._height.max(1))
@@ -146,6 +150,12 @@ class Spikes:
             steps = self._sinogram[:, [band.start, band.stop - 1]] - self._sinogram[:, [band.start - 1, band.stop]]
             stuck[band] = np.median(abs(steps), axis=0).min() > _SURE_SIGMAS * np.median(self._sigma)
         return stuck
+
+
+def _outline(smooth: np.ndarray) -> np.ndarray:
+    """For each view, as a column: the depth that no real dip reaches."""
+    steepest = abs(np.diff(smooth)).max(1, keepdims=True, initial=0)
+    return _OVER_OUTLINE * np.maximum(steepest, np.median(steepest))
 
 
 def is_circle(profile: np.ndarray, center: float) -> np.ndarray:

@@ -24,7 +24,8 @@ _NARROWEST_FRAME = 16
 _SMOOTHED_PARTS = 32  # of a side; noise is averaged over one
 _NO_CHANGE = 0.01  # of the contrast
 _CLEARLY = 3  # times steadier, to overturn the usual order
-_CLEARLY_ON_ITS_SIDE = 2
+_CLEARLY_ON_ITS_SIDE = 2.0
+_LIKELY_ON_ITS_SIDE = 1.3
 
 
 def holds_counts(sample: np.ndarray) -> bool:
@@ -86,7 +87,10 @@ def lies_on_its_side(projections: np.ndarray) -> bool:
         return False
     smooth = _smoothed(projections)
     smooth -= smooth.mean((1, 2), keepdims=True)  # the flux
-    return _CLEARLY_ON_ITS_SIDE * _unsteadiness(smooth, 0, 1) < _unsteadiness(smooth, 0, 2)
+    margin = _CLEARLY_ON_ITS_SIDE
+    if smooth[:, [0, -1]].mean() < 0 < smooth[:, :, [0, -1]].mean():  # the object runs from left to right
+        margin = _LIKELY_ON_ITS_SIDE
+    return margin * _unsteadiness(smooth, 0, 1) < _unsteadiness(smooth, 0, 2)
 
 
 def _despiked(sample: np.ndarray) -> np.ndarray:

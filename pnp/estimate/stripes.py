@@ -17,7 +17,7 @@ _WIDEST = 7  # bins; its median passes over stripes up to three bins wide
 _SMOOTHING = 3
 _STRONG = 4  # times the usual stripe
 _LEAST_AGREEMENT = 0.5  # the correlation between the parts, for faint stripes to count as found
-_LEAST_HEIGHT = 0.3  # of the noise, in the root mean square; less draws no ring that shows
+_LEAST_HEIGHT = 3  # times the noise in the mean of the views; less draws no ring that shows
 _STRONG_SIGMAS = 2
 _OUTLINE_SLOPE = 0.5  # of a stripe's height, from bin to bin; there, it is the outline of a nearly centred cylinder
 
@@ -50,7 +50,7 @@ def find_stripes(sinogram: np.ndarray, center: float | None) -> np.ndarray:
     are_circles = False
     if center is not None:
         are_circles = _agreement(np.stack([faint.mean(0), mirrored(faint.mean(0), center)])) > _LEAST_AGREEMENT
-    if usual > _LEAST_HEIGHT * sigma and agreement > _LEAST_AGREEMENT and not are_circles:
+    if usual > _LEAST_HEIGHT * sigma / views**0.5 and agreement > _LEAST_AGREEMENT and not are_circles:
         # The parts' mean is itself unsure, by as much as they disagree.
         reliability = _PARTS * agreement / (1 + (_PARTS - 1) * agreement)
         offsets = np.where(_around(is_strong), offsets, reliability * parts.mean(0))

@@ -15,10 +15,10 @@ from pnp.automatic.arrays import planes, with_image, working
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices
 from pnp.automatic.reconstruct import reconstruct
-from pnp.automatic.rules.ct import Slice, steps_for, units_of
+from pnp.automatic.rules.ct import Slice, units_of, with_errors
 from pnp.automatic.rules.ct_air import share_with_matter
 from pnp.automatic.rules.ct_errors import Errors, measure_errors
-from pnp.automatic.scan_trials import Recipe, recipe_by_trial
+from pnp.automatic.scan_trials import Recipe, recipe_by_trial, reconstruct_filtered
 from pnp.automatic.validation import Cancelled
 from pnp.errors import InputError, InputWarning
 from pnp.estimate import cut_off
@@ -205,13 +205,18 @@ class Slices:
         choices: Choices,
     ) -> Result:
         """The first slice to come here makes the recipe."""
-        is_limited = bool(limited_arc.missing_share(sinogram.degrees))
         if self._options.split_views:
             choices = replace(choices, prior=choices.prior or "tv")
-        whole = _with_noise(whole, errors, sigma, is_limited)
+        if limited_arc.missing_share(sinogram.degrees):
+            # The coarse shape is all that a short arc has to go by, so nothing is filtered.
+            whole = replace(whole, noise=Noise(sigma or errors.as_white, floor=sigma or errors.white))
+            needs_trials = False
+        else:
+            whole = replace(whole, matter_share=share_with_matter(whole.A, planes(whole.y)[0]))
+            whole, needs_trials = with_errors(whole, errors, sigma)
 
         recipe = self._recipe
-        if recipe is None and sigma is None and whole.can_leave_out and not (is_limited or errors.is_just_noise):
+        if recipe is None and needs_trials:
             recipe = recipe_by_trial(whole, choices)
         recipe = recipe or Recipe()
         measurement = replace(whole.measurement(recipe.excess), doubts=tuple(sinogram.corrections.doubts))
@@ -220,6 +225,8 @@ class Slices:
 
         if self._options.split_views:
             result = by_views(whole.A, measurement, choices)
+        elif whole.knee:
+            result = reconstruct_filtered(measurement, choices)
         else:
             result = reconstruct(measurement, **choices.options())
         result.calls += recipe.calls
@@ -248,16 +255,6 @@ class Slices:
 def _errors(whole: Slice, is_cut_off: bool) -> Errors:
     trust = whole.trust()
     return measure_errors(whole.A, planes(whole.y)[0], None if trust is None else planes(trust)[0], is_cut_off)
-
-
-def _with_noise(whole: Slice, errors: Errors, given_sigma: float | None, is_limited: bool) -> Slice:
-    if is_limited:  # the coarse shape is all that a short arc has to go by, so nothing is filtered
-        return replace(whole, noise=Noise(given_sigma or errors.as_white, floor=given_sigma or errors.white))
-    whole = replace(whole, matter_share=share_with_matter(whole.A, planes(whole.y)[0]))
-    noise = Noise(given_sigma or errors.least, floor=given_sigma or errors.white)
-    if given_sigma is None and (errors.is_just_noise or not whole.can_leave_out):
-        return replace(whole, noise=replace(noise, sigma=errors.as_white))
-    return replace(whole, noise=noise, knee=errors.knee, steps=steps_for(whole.A, errors))
 
 
 def _shows_matter_outside(A: Radon, y: Tensor) -> bool:

@@ -19,6 +19,8 @@ from pnp.estimate.sinogram import in_degrees
 from pnp.operators import Radon
 from pnp.priors.base import Denoiser
 from pnp.tasks import ct_slices
+from pnp.tasks.ct_layout import arrange
+from pnp.tasks.ct_options import ScanOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::pnp.InputWarning")
 
@@ -82,6 +84,7 @@ SCATTERED = np.random.default_rng(1).random((len(HALF_TURN), BINS)) < 0.004
 FAULTS = {
     "zingers": ("spots", with_values(SCATTERED, -2.0)),
     "wide spots": ("spots", with_values(SCATTERED | np.roll(SCATTERED, 1, 1), lambda y: y - 1)),
+    "a blotch": ("spots", with_values(np.s_[[7, 7, 7, 7, 7, 40], [20, 21, 22, 23, 24, 9]], lambda y: y - 1)),
     "dark readings": ("spots", with_values(SCATTERED, lambda y: y + 6)),
     "a dead column": ("columns", with_values(np.s_[:, 40], 9.0)),
     "a partly dead column": ("columns", with_values(np.s_[10:25, 40], lambda y: y + 3)),
@@ -275,6 +278,11 @@ def test_a_stack_is_read_in_any_order_with_no_angles(axes, words, raw):
     said = " ".join(str(each.message) for each in heard)
     assert error(image, expected) < 0.03
     assert ("as counts" in said) == raw and (words or "") in said and bool(said) == bool(words or raw)
+
+
+def test_a_measured_scan_on_its_side_is_recognised(reference):
+    with io.open_scan(reference / "ct/cylinder") as scan, pytest.warns(pnp.InputWarning, match="horizontal"):
+        arrange(scan.projections, None, ScanOptions(beam="cone", source_distance=309, detector_distance=458))
 
 
 def test_what_is_guessed_can_be_stated():

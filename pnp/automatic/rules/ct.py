@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp.automatic.arrays import planes
-from pnp.automatic.measurement import Measurement, Split
+from pnp.automatic.measurement import Companion, Measurement, Split
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import as_prior
 from pnp.automatic.rules.base import Rule, Schedule
@@ -44,6 +44,12 @@ _CG_STEPS = 3  # the ramp filter is a good preconditioner
 # Dense views leave no streaks to remove, and a longer run only fits their errors more closely.
 _DENSE_VIEWS = 0.25  # for each bin
 _DENSE_STEPS = 10
+_TV_SHARE = 0.25  # of the work, on a real and dense scan; the network alone turns the last of its noise into cracks
+# From a noise in the image of this level on, the excess is at least a power of it.
+_HARMLESS_NOISE = 0.13
+_NOISE_EXPONENT = 0.4
+_MOST_FOR_NOISE = 1.6
+_TEXTURE_FREQUENCY = 0.1  # cycles a pixel
 
 _LEAVE_OUT_EVERY = 8  # views; with more left out, the trial would be of a much sparser scan
 _MOST_VIEWS_FOR_TV = 0.4  # for each pixel of the side; with more, TV has no gaps to fill, and loses at every edge
@@ -72,6 +78,7 @@ class Slice:
     sound: Tensor | None = None  # 0 for a ray that has no say, else 1
     matter_share: float = 1.0  # of the side; the rest is air
     steps: int = _STEPS
+    companions: tuple[Companion, ...] = ()
 
     def measurement(self, excess: float = 1.0) -> Measurement:
         """With errors that are `excess` times the noise."""
@@ -88,6 +95,7 @@ class Slice:
             bound=self.bound,
             first_guess=self.first_guess,
             splits=partial(self._splits, excess),
+            companions=self.companions,
             suspects=_SUSPECTS,
         )
         if not self.knee:
@@ -102,6 +110,15 @@ class Slice:
     def suits_tv(self) -> bool:
         """Whether TV could beat the network, and trials could show it."""
         return self.can_leave_out and self.A.out_shape[0] <= _MOST_VIEWS_FOR_TV * max(self.A.shape)
+
+    @property
+    def least_excess(self) -> float:
+        """On a noisy, dense scan, less leaves texture. Trials cannot show that, since binning takes the noise away."""
+        if not self.companions:
+            return 1.0
+        in_image = self.noise.sigma / self.A.out_shape[0] ** 0.5
+        excess = min((in_image / _HARMLESS_NOISE) ** _NOISE_EXPONENT, _MOST_FOR_NOISE)
+        return max(1.0, excess / math.sqrt(1 + self.knee / _TEXTURE_FREQUENCY))  # the filter has done that much
 
     @property
     def trial_binning(self) -> int:
@@ -178,11 +195,22 @@ def describe(A: Radon, y: Tensor, sigma: float | None, first_guess: Tensor, boun
     return Slice(A, y, first_guess, bound, Noise(errors.as_white, floor=errors.white)).measurement()
 
 
-def steps_for(A: Radon, errors: Errors) -> int:
-    views, bins = A.out_shape
-    if errors.is_just_noise or errors.inconsistency is None or views < _DENSE_VIEWS * bins:
-        return _STEPS
-    return _DENSE_STEPS
+def with_errors(whole: Slice, errors: Errors, given_sigma: float | None) -> tuple[Slice, bool]:
+    """The slice with its noise, and whether trials are to say how far its other errors exceed that."""
+    noise = Noise(given_sigma or errors.least, floor=given_sigma or errors.white)
+    # Photon noise marks a real scanner, which has more flaws than the views' sums can show.
+    is_exact = errors.is_just_noise and whole.photons is None
+    if is_exact or not whole.can_leave_out:
+        return replace(whole, noise=replace(noise, sigma=given_sigma or errors.as_white)), False
+
+    whole = replace(whole, noise=noise, knee=errors.knee)
+    views, bins = whole.A.out_shape
+    if views >= _DENSE_VIEWS * bins:
+        if not (errors.is_just_noise or errors.inconsistency is None):
+            whole = replace(whole, steps=_DENSE_STEPS)
+        if whole.photons is not None:
+            whole = replace(whole, companions=(Companion("tv", _TV_SHARE),))
+    return whole, given_sigma is None
 
 
 def _rule(sigma: float, views: int, steps: int) -> Rule:
