@@ -19,6 +19,7 @@ PROTOCOLS = {
     "weight": photographs.weight,
     "phantom": scans.phantom,
     "tooth": scans.tooth,
+    "neutron": scans.neutron,
     "fan": scans.fan,
     "brain": scans.brain,
     "bead": scans.bead,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 import pnp
@@ -10,12 +11,17 @@ from lab.benchmark.data import TOOTH_AXIS, TOOTH_STRIDE, Data, noisy
 from lab.benchmark.scoring import Row, Rows, clipped_psnr, mean_row
 from pnp import io
 from pnp._bundled import DATA
+from pnp.estimate.sinogram import line_integrals
 from pnp.operators import Radon
 from pnp.tasks.ct_options import fan_lengths
 
 PHANTOM_VIEWS = 81
 PHANTOM_SIGMA = 0.2
 SIGPY_WEIGHTS = (1e-3, 2e-3, 4e-3)  # SigPy gets the best of these
+FBP_BLURS = (0.6, 1, 1.5, 2)  # pixels; back-projection gets the best of these
+DETAIL_BLURS = (0.7, 16)  # pixels; errors count between these, so neither the finest noise nor slow shading does
+SCORED_RADIUS = 0.42  # of the side
+SPOT_HEIGHT = 0.12  # over the median of 3×3 rays
 BEAD_SHARE = 0.8  # of the peak; the bead's centre is the mean place of the brighter voxels
 
 
@@ -51,6 +57,56 @@ def tooth(data: Data) -> Rows:
     yield mean_row("ours", result.settings["center"], "axis")
     scan = Radon(result.image.shape, angles[used], bins, TOOTH_AXIS)
     yield error_row("ASTRA SIRT, given the axis", peers.astra_sirt(scan, sinogram[used]), TOOTH_AXIS)
+
+
+def neutron(data: Data) -> Rows:
+    """Three measured full turns with faults, each from a part of its views."""
+    wood = io.read_image(data.path("ct/neutron_wood.tif")).pixels[:-1]
+    yield _against_other_views(data, "wood", wood, wood, center=252.25, stride=3)
+
+    with io.open_scan(data.path("ct/neutron_spots.h5")) as scan:
+        counts, dark, flat = scan.raw(1)
+    assert flat is not None
+    spotted = line_integrals(counts, dark, flat)[:-1, 190:610].astype(np.float32)
+    median = ndimage.median_filter(spotted, 3)
+    mended = np.where(abs(spotted - median) > SPOT_HEIGHT, median, spotted)
+    yield _against_other_views(data, "spots", spotted, mended, center=209.25, stride=2)
+
+    counts = io.read_image(data.path("ct/neutron_360_stripes.tif")).pixels[:-1].astype(np.float32)
+    striped = -np.log(np.maximum(counts, 1) / counts[:, :30].mean())[:, 86:406]
+    dead = [53, 228, 260]
+    mended = striped.copy()
+    mended[:, dead] = ndimage.median_filter(striped, (1, 7))[:, dead]
+    yield _against_other_views(data, "dead columns", striped, mended, center=159.5, stride=3)
+
+
+def _against_other_views(
+    data: Data,
+    name: str,
+    sinogram: np.ndarray,
+    mended: np.ndarray,
+    center: float,
+    stride: int,
+) -> Row:
+    """The reference is back-projected from the other views. It and the baseline get the `mended` sinogram."""
+    views, side = sinogram.shape
+    angles = np.arange(views) * 360 / views
+    used = np.arange(views) % stride == 0
+    scored = np.hypot(*np.indices((side, side)) - (side - 1) / 2) < SCORED_RADIUS * side
+
+    def back_projection(chosen: np.ndarray) -> np.ndarray:
+        return Radon((side, side), angles[chosen], side, center).fbp(torch.from_numpy(mended[chosen])).numpy()
+
+    reference = back_projection(~used)
+
+    def error(image: np.ndarray) -> float:
+        difference = ndimage.gaussian_filter(image - reference, DETAIL_BLURS[0])
+        return float(np.linalg.norm((difference - ndimage.gaussian_filter(difference, DETAIL_BLURS[1]))[scored]))
+
+    plain = back_projection(used)
+    baseline = min(error(ndimage.gaussian_filter(plain, blur)) for blur in FBP_BLURS)
+    ours = pnp.ct(sinogram[used], angles[used], center=center, size=side, device=data.device).image
+    return mean_row("ours", error(ours) / baseline, f"{name}: error over FBP's")
 
 
 def fan(data: Data) -> Rows:

@@ -12,6 +12,11 @@ from lab.benchmark.quality import PROTOCOLS
 # around the published figure, and none lets a peer's figure pass.
 TARGETS = {
     "tooth": {"error at unused views": (0, 0.02), "axis": (295.4, 296.4)},
+    "neutron": {
+        "wood: error over FBP's": (0, 0.9),
+        "spots: error over FBP's": (0, 0.98),
+        "dead columns: error over FBP's": (0, 0.9),
+    },
     "fan": {"Matthews correlation": (0.9, 1)},
     "brain": {"PSNR": (34.7, math.inf)},
     "bead": {"centre over shell": (0, 0.3), "end slices over peak": (0, 0.05)},
