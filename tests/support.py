@@ -5,7 +5,19 @@ import torch
 from PIL import Image
 
 from pnp._bundled import DATA
-from pnp.operators import Blur, ConeBeam, Downsample, Fourier, Gradient, Haar, Identity, Linear, Mask, Radon
+from pnp.operators import (
+    Blur,
+    ConeBeam,
+    Downsample,
+    Fourier,
+    Gradient,
+    Haar,
+    Identity,
+    Linear,
+    Mask,
+    NonUniformFourier,
+    Radon,
+)
 from pnp.operators.haar import Synthesis
 
 
@@ -24,6 +36,12 @@ def pattern(shape):
     return kept
 
 
+def non_uniform(shape, **keywords):
+    A = NonUniformFourier(3 * random(4, 9, 2, seed=3), shape, **keywords)
+    assert A._sums.interpolation  # made now, since fake tensors could not make it
+    return A
+
+
 ANGLES = [0, 17, 45, 80, 90, 133, 200]
 
 # name -> (build from a shape, whether its images are complex)
@@ -35,6 +53,7 @@ MEASUREMENTS = {
     "fourier": (lambda shape: Fourier(pattern(shape)), True),
     "fourier-real": (lambda shape: Fourier(pattern(shape), real=True), False),
     "coils": (lambda shape: Fourier(pattern(shape), maps=random(2, *shape, dtype=torch.complex128) / 2), True),
+    "non-uniform": (non_uniform, True),
     "radon": (lambda shape: Radon(shape, ANGLES), False),
     "fan": (lambda shape: Radon(shape, ANGLES, 9, 3.7, source_distance=20, detector_distance=30, bin_size=2), False),
     "functions": (
@@ -51,6 +70,10 @@ OPERATORS = MEASUREMENTS | {
         False,
     ),
     "downsample": (lambda shape: Downsample([2 * size for size in shape], 2, kernel(3, 4)), False),
+    "non-uniform-coils": (
+        lambda shape: non_uniform(shape, maps=random(2, *shape, dtype=torch.complex128) / 2, weights=kernel(4, 9) * 30),
+        True,
+    ),
     "gradient": (Gradient, False),
     "gradient-3d": (lambda shape: Gradient((2, *shape), (2.0, 1.0, 0.5)), False),
     "haar": (lambda shape: Haar(shape, 2), False),

@@ -10,7 +10,15 @@ from pathlib import Path
 from pnp.errors import InputError, InputWarning
 
 _LONGEST_CAUSE = 160  # letters; some decoders quote the file in their message
-_EXTRAS = {"pydicom": "medical", "nibabel": "medical", "pillow_heif": "heic", "mrcfile": "mrc"}
+_EXTRAS = {
+    "pydicom": "medical",
+    "nibabel": "medical",
+    "pillow_heif": "heic",
+    "mrcfile": "mrc",
+    "finufft": "mri",
+    "torchkbnufft": "mri",
+    "ismrmrd": "mri",
+}
 
 
 def warn(message: str) -> None:
@@ -54,7 +62,7 @@ def captured_log(name: str) -> Iterator[list[str]]:
         logging.getLogger(name).removeFilter(keep)
 
 
-def require_extra(path: Path, package: str) -> None:
+def require_extra(path: Path | str, package: str) -> None:
     if find_spec(package) is None:
         raise InputError(
             f"{path} needs {package}; install it with: pip install 'pnp-restore[{_EXTRAS[package]}]'.",

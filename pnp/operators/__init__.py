@@ -9,6 +9,7 @@ from pnp.operators.fourier import Fourier
 from pnp.operators.gradient import Gradient
 from pnp.operators.haar import Haar
 from pnp.operators.mask import Mask
+from pnp.operators.nonuniform import NonUniformFourier
 from pnp.operators.radon import Radon
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "Identity",
     "Linear",
     "Mask",
+    "NonUniformFourier",
     "Operator",
     "Radon",
     "as_operator",

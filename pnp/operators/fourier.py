@@ -13,6 +13,7 @@ from pnp.operators.mask import Mask
 
 _PLANE = (-2, -1)
 _COILS = -3
+_SETS = -4
 
 
 class Fourier(Operator):
@@ -138,6 +139,42 @@ class _FullySampled(Fourier):
 
     def normal_diagonal(self, like: Tensor) -> Tensor:
         return self._coil_power(like)
+
+
+class Folded(Operator):
+    """Cartesian k-space of an object that folds over, so that a pixel holds several of its parts.
+
+    Each part is a channel of the image, with its own coil maps: (..., sets, H, W) gives (..., 1, coils, H, W).
+    """
+
+    exact_adjoint = True
+
+    def __init__(self, mask: Tensor, maps: Tensor) -> None:
+        self._sampling = Fourier(mask)
+        self.maps = maps  # (sets, coils, H, W), and orthonormal at each pixel
+        self.shape = self._sampling.shape
+        self.out_shape = tuple(maps.shape[1:])
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.adjoint(y)
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self._parts(self._sampling.normal(self._coil_images(x)))
+
+    def normal_spectrum(self, like: Tensor) -> Tensor:
+        return like.real.new_ones(())
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._sampling(self._coil_images(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._parts(self._sampling.adjoint(y))
+
+    def _coil_images(self, x: Tensor) -> Tensor:
+        return (x.unsqueeze(_COILS) * self.maps).sum(_SETS, keepdim=True)
+
+    def _parts(self, images: Tensor) -> Tensor:
+        return (images * self.maps.conj()).sum(_COILS)
 
 
 def to_kspace(x: Tensor) -> Tensor:
