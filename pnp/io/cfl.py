@@ -55,8 +55,12 @@ def read_cfl(path: Path) -> np.ndarray:
         return np.fromfile(data, _DTYPE).reshape(shape, order="F")
 
 
-def write_cfl(data: Path, header: Path, pixels: np.ndarray, stack: bool) -> None:
-    if stack:
+def write_cfl(data: Path, header: Path, pixels: np.ndarray, stack: bool, dimensions: tuple[int, ...] | None) -> None:
+    """With `dimensions`, `pixels` holds images or volumes of the first three, one after the other."""
+    if dimensions:
+        shape = list(dimensions)
+        pixels = np.moveaxis(pixels.reshape(-1, *shape[:COIL_AXIS]), 0, -1)
+    elif stack:
         shape = _padded(list(pixels.shape[1:]))
         shape[SLICE_AXIS] = len(pixels)
         pixels = np.moveaxis(pixels, 0, -1)

@@ -1,6 +1,7 @@
-"""Cartesian k-space, its sampling mask, and coil maps."""
+"""K-space from files of arrays, its sampling mask, and coil maps."""
 
 import math
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,19 @@ from pnp.errors import InputError
 from pnp.io.arrays import CONTAINERS, choose, is_matrix, is_no_scalar, open_arrays
 from pnp.io.cfl import COIL_AXIS, MAP_AXIS, read_cfl
 from pnp.io.detect import detect
-from pnp.io.failures import warn
+from pnp.io.failures import reading, warn
+from pnp.io.hdf5 import open_file
+from pnp.io.ismrmrd_file import raw_group
+from pnp.io.ismrmrd_images import read_ismrmrd
 from pnp.io.limits import size_text
 from pnp.io.masks import read_mask
+from pnp.io.mri_scan import MriScan, parse_encodings, voxel_size
 from pnp.io.paths import Spec, split_spec
 from pnp.io.stored import Stored
+from pnp.io.trajectory import read_trajectory, with_trajectory
 
 _MOST_COILS = 64  # of the largest common head coil
+_NAMES_OF_KSPACE = ("kspace",)
 _NAMES_OF_MAPS = ("maps", "sens", "smaps", "sensitivities", "sens_maps", "coil_maps", "csm")
 
 
@@ -25,7 +32,7 @@ def read_kspace(spec: Spec) -> np.ndarray:
     Parameters
     ----------
     spec : str or Path
-        A .npy, .npz, .mat, HDF5 (fastMRI's too) or BART file, or ``FILE:name``.
+        A .npy, .npz, .mat, HDF5 (ISMRMRD's and fastMRI's too) or BART file, or ``FILE:name``.
 
     Returns
     -------
@@ -35,7 +42,7 @@ def read_kspace(spec: Spec) -> np.ndarray:
     Raises
     ------
     InputError
-        If the file is damaged, holds NaN, or is a 3-D acquisition.
+        If the file is damaged, holds NaN, or is a 3-D or non-Cartesian acquisition.
 
     Examples
     --------
@@ -45,12 +52,41 @@ def read_kspace(spec: Spec) -> np.ndarray:
     ...     read_kspace(f"{folder}/k.npy").shape
     (1, 4, 16, 12)
     """
-    return _read(spec, usual=("kspace",))
+    scan = read_scan(spec)
+    if scan.is_volume or scan.trajectories is not None:
+        raise InputError(f"{spec} is a 3-D or non-Cartesian acquisition; reconstruct it with 'pnp-restore mri'.")
+    return np.asarray(scan.kspace)
 
 
-def read_maps(spec: Spec) -> np.ndarray:
-    """Coil maps, laid out as k-space is."""
-    return _read(spec, usual=_NAMES_OF_MAPS)
+def read_scan(spec: Spec, trajectory: Spec | None = None, volume: bool = False) -> MriScan:
+    """Any MRI data. A bare array is 3-D only with `volume`; other files say so themselves."""
+    path, name = split_spec(spec)
+    kind = _kind(path)
+    group = raw_group(path, name) if kind == "hdf5" else None
+    if group is not None:
+        scan = read_ismrmrd(path, group)
+    elif kind == "cfl":
+        scan = _from_bart(path, has_trajectory=trajectory is not None)
+    elif trajectory is not None:
+        scan = MriScan([_array(path, name, _NAMES_OF_KSPACE)[0]])
+    else:
+        scan = MriScan(_from_arrays(path, name, _NAMES_OF_KSPACE, axes=3 if volume else 2), volume)
+        if kind == "hdf5" and not volume:
+            _add_fastmri_header(path, scan)
+
+    if trajectory is not None:
+        return with_trajectory(scan, read_trajectory(trajectory), spec, trajectory)
+    if volume and not scan.is_volume:
+        raise InputError(f"{spec} says that it is no 3-D acquisition; leave out --volume.")
+    return scan
+
+
+def read_maps(spec: Spec, volume: bool = False) -> np.ndarray:
+    """Coil maps, laid out as Cartesian k-space is."""
+    path, name = split_spec(spec)
+    if _kind(path) == "cfl":
+        return np.asarray(_from_bart(path).kspace)
+    return _from_arrays(path, name, _NAMES_OF_MAPS, axes=3 if volume else 2)
 
 
 def read_sampling(spec: Spec, shape: tuple[int, ...]) -> np.ndarray:
@@ -59,9 +95,25 @@ def read_sampling(spec: Spec, shape: tuple[int, ...]) -> np.ndarray:
     if detect(path) in CONTAINERS:
         with open_arrays(path) as arrays:
             array = arrays[choose(path, arrays, name, usual=("mask",), suits=is_no_scalar)]
+            if array.shape == (1, 2, *shape):  # deepinv's, for the real and the imaginary part
+                return array[0, 0] != 0
+            if len(shape) != 2:
+                return _stretched(spec, np.asarray(array) != 0, shape)
             if not is_matrix(array) and math.prod(array.shape) in shape:
                 return _from_lines(array, shape)
+    if len(shape) != 2:
+        raise InputError(f"{spec} cannot mask k-space of {size_text(shape)}; give an array of that shape.")
     return read_mask(spec, shape)
+
+
+def _stretched(spec: Spec, mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A volume's mask may leave out the readout, as its first axis or its last."""
+    if mask.squeeze().shape == shape[:-1] and mask.shape[0] > 1:
+        mask = mask.reshape(*shape[:-1], 1)
+    try:
+        return np.broadcast_to(mask, shape)
+    except ValueError:
+        raise InputError(f"{spec} is {size_text(mask.shape)}, but k-space is {size_text(shape)}.") from None
 
 
 def _from_lines(array: Stored, shape: tuple[int, ...]) -> np.ndarray:
@@ -73,77 +125,112 @@ def _from_lines(array: Stored, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(lines, shape)
 
 
-def _read(spec: Spec, usual: tuple[str, ...]) -> np.ndarray:
-    path, name = split_spec(spec)
+def _kind(path: Path) -> str:
     kind = detect(path)
     if kind not in CONTAINERS or kind == "text":
         raise InputError(
-            f"{path} is not a file of complex arrays; give .npy, .npz, .mat, .cfl or fastMRI HDF5.",
+            f"{path} is not a file of complex arrays; give .npy, .npz, .mat, .cfl, ISMRMRD or fastMRI HDF5.",
         )
-    if kind == "cfl":
-        return _finite(spec, _from_bart(path))
-    return _finite(spec, _from_arrays(path, name, kind, usual))
+    return kind
 
 
-def _finite(spec: Spec, values: np.ndarray) -> np.ndarray:
+def _finite(path: Path, values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
-        raise InputError(f"{spec} holds NaN or infinite values; write 0 where nothing was sampled.")
+        raise InputError(f"{path} holds NaN or infinite values; write 0 where nothing was sampled.")
     return np.ascontiguousarray(values, np.complex64)
 
 
-def _from_bart(path: Path) -> np.ndarray:
+def _from_bart(path: Path, has_trajectory: bool = False) -> MriScan:
     values = read_cfl(path)
-    sides = list(values.shape[:COIL_AXIS])
-    if 1 not in sides:
-        raise InputError(
-            f"{path} is a 3-D acquisition ({size_text(sides)}); make it slices with "
-            "'bart fft -u -i 1' (for k-space only) and then 'bart transpose 0 13'.",
-        )
     if values.shape[MAP_AXIS] > 1:
         warn(f"{path} holds {values.shape[MAP_AXIS]} sets of maps; only the first was read.")
         values = values.take([0], axis=MAP_AXIS)
-    sides.remove(1)
-    coils = values.shape[COIL_AXIS]
-    slices_last = values.reshape((*sides, coils, -1), order="F")
-    return slices_last.transpose(3, 2, 0, 1)
+    sides = list(values.shape[:COIL_AXIS])
+    if 1 in sides:
+        sides.remove(1)
+    slices_last = values.reshape((*sides, values.shape[COIL_AXIS], -1), order="F")
+    kspace = np.moveaxis(slices_last, (-1, -2), (0, 1))
+    if has_trajectory:
+        kspace = kspace.swapaxes(-1, -2)  # the samples go last
+    return MriScan(_finite(path, kspace), is_volume=len(sides) == 3, bart_dimensions=values.shape)
 
 
-def _from_arrays(path: Path, name: str | None, kind: str, usual: tuple[str, ...]) -> np.ndarray:
+def _array(path: Path, name: str | None, usual: tuple[str, ...]) -> tuple[np.ndarray, str, bool]:
+    """Its complex values, its name, and whether it is the file's only one."""
     with open_arrays(path) as arrays:
         name = choose(path, arrays, name, usual, suits=_may_be_complex)
-        values = _as_complex(path, np.asarray(arrays[name]))
-        is_only_array = len(arrays) == 1
-    shape = values.shape
-    if values.ndim not in (2, 3, 4):
-        raise InputError(
-            f"{path} is {size_text(shape)}; save (H, W), (coils, H, W) or (slices, coils, H, W).",
-        )
+        values = _as_complex(path, np.asarray(arrays[name]), is_kspace=usual == _NAMES_OF_KSPACE)
+        return _finite(path, values), name, len(arrays) == 1
 
-    if values.ndim == 4 and _are_counts(shape[2:], sides=shape[:2]):
+
+def _from_arrays(path: Path, name: str | None, usual: tuple[str, ...], axes: int) -> np.ndarray:
+    """(slices, coils, *sides), with that many `axes` of sides."""
+    values, name, is_only_array = _array(path, name, usual)
+    shape = values.shape
+    if not axes <= values.ndim <= axes + 2:
+        sides = "H, W" if axes == 2 else "D, H, W"
+        raise InputError(f"{path} is {size_text(shape)}; save ({sides}), (coils, {sides}) or (slices, coils, {sides}).")
+
+    if axes == 2 and values.ndim == 4 and _are_counts(shape[2:], sides=shape[:2]):
         warn(f"{path} is {size_text(shape)} and was read as (H, W, slices, coils).")
-        return values.transpose(2, 3, 0, 1)
-    if values.ndim > 2 and _are_counts(shape[-1:], sides=shape[-3:-1]):
+        values = values.transpose(2, 3, 0, 1)
+    elif values.ndim > axes and _are_counts(shape[-1:], sides=shape[-axes - 1 : -1]):
         warn(f"{path} is {size_text(shape)}, so its last axis was taken as the coils.")
-        values = np.moveaxis(values, -1, -3)
-    elif values.ndim == 3 and kind == "hdf5" and name == "kspace":  # fastMRI's single-coil form
+        values = np.moveaxis(values, -1, -axes - 1)
+    elif (axes, values.ndim) == (2, 3) and detect(path) == "hdf5" and name == "kspace":  # fastMRI's single-coil form
         if is_only_array:  # fastMRI's own files hold more
             warn(
                 f"{path} was read as {len(values)} slices of one coil; for coils, save (slices, coils, H, W).",
             )
-        return values[:, None]
-    missing_axes = (1,) * (4 - values.ndim)
-    return values.reshape(missing_axes + values.shape)
+        values = values[:, None]
+    missing_axes = (1,) * (axes + 2 - values.ndim)
+    return np.ascontiguousarray(values.reshape(missing_axes + values.shape))
+
+
+def _add_fastmri_header(path: Path, scan: MriScan) -> None:
+    """Its rows run along the readout, which is the header's x."""
+    with ExitStack() as files, reading(path):
+        file = open_file(path, files)
+        if "ismrmrd_header" not in file:
+            return
+        xml = np.ravel(file["ismrmrd_header"][()])[0]
+    try:
+        encodings = parse_encodings(path, xml)
+    except InputError:
+        warn(f"{path} has a damaged ismrmrd_header, so the image was not cropped to its reconSpace.")
+        return
+    if not encodings:
+        return
+    recon = encodings[0].recon
+    scan.image_shape = tuple(map(min, recon.matrix[:0:-1], scan.kspace[0].shape[1:]))
+    scan.readout_axis = -2
+    if spacing := voxel_size(recon):
+        scan.spacing = (spacing[0], spacing[2], spacing[1])
+
+
+def parts_axis(shape: tuple[int, ...]) -> int | None:
+    """The axis of a real array that can hold real and imaginary parts: the last, or one before the image's."""
+    if len(shape) < 3:
+        return None
+    if shape[-1] == 2:
+        return len(shape) - 1
+    # deepinv has (batch, 2, H, W) and (batch, 2, coils, H, W), where the batch may be 2 as well.
+    return next((axis for axis in (1, 0, 2) if axis < len(shape) - 2 and shape[axis] == 2), None)
 
 
 def _may_be_complex(array: Stored) -> bool:
     return is_matrix(array) and (array.dtype.kind == "c" or array.shape[-1] == 2)
 
 
-def _as_complex(path: Path, values: np.ndarray) -> np.ndarray:
+def _as_complex(path: Path, values: np.ndarray, is_kspace: bool) -> np.ndarray:
     if values.dtype.kind == "c":
         return values
-    if values.ndim > 2 and values.shape[-1] == 2:
+    axis = parts_axis(values.shape)
+    if axis == values.ndim - 1:
         return values[..., 0] + 1j * values[..., 1]
+    if axis is not None and is_kspace:  # two coils' maps may well be real
+        warn(f"{path} is real and {size_text(values.shape)}, so its axis {axis} was taken as real and imaginary parts.")
+        return values.take(0, axis) + 1j * values.take(1, axis)
     warn(
         f"{path} holds real values, but k-space and coil maps are complex; check that the phase was saved.",
     )

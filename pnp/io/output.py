@@ -188,7 +188,7 @@ def _write(
             write_mrc(temporary, whole(), like)
         elif kind == "cfl":
             with atomic(path.with_suffix(".hdr"), overwrite=overwrite) as header:
-                write_cfl(temporary, header, whole(), has_z_axis)
+                write_cfl(temporary, header, whole(), has_z_axis, like.bart_dimensions)
         elif kind == "png":
             write_png(temporary, head, like)
         elif kind == "pnm" and levels:

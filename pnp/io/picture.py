@@ -60,6 +60,8 @@ class Picture:
         ImageJ's display mode, colour tables, ranges, calibration and labels.
     ome_xml : str, optional
         OME's description of the image, with its channels and its microscope.
+    bart_dimensions : tuple of int, optional
+        The 16 that a result is to have in a BART file.
 
     Examples
     --------
@@ -90,6 +92,7 @@ class Picture:
     guessed_dz: bool = False
     imagej: dict[str, Any] | None = None
     ome_xml: str | None = None
+    bart_dimensions: tuple[int, ...] | None = None
 
     @property
     def slice_shape(self) -> tuple[int, ...]:

@@ -1,14 +1,18 @@
-"""Opens k-space, with its sampling mask and coil maps."""
+"""Opens MRI data, with their sampling mask, trajectory and coil maps."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import prod
 
 import numpy as np
 
 from pnp import io
 from pnp.errors import InputError
-from pnp.io.kspace import read_maps, read_sampling
+from pnp.io.cfl import COIL_AXIS, MAP_AXIS, SLICE_AXIS
+from pnp.io.kspace import read_maps, read_sampling, read_scan
+from pnp.io.mri_scan import MriScan
 from pnp.io.paths import output_format
+from pnp.jobs.mri_series import CartesianSeries, TrajectorySeries
 from pnp.jobs.request import Job
 from pnp.jobs.source import Keywords, Source, chosen_slices
 from pnp.solvers import Result
@@ -20,33 +24,38 @@ _COMPLEX_BY_DEFAULT = ("npy", "cfl")
 def open_kspace(job: Job) -> Iterator[Source]:
     options = job.request.own_options()
     keeps_phase = _keeps_phase(job, options)
-    kspace = io.read_kspace(job.input)
-    frame = kspace.shape[-2:]
-    indices = chosen_slices(job, len(kspace), complex_values=keeps_phase)
-    mask = None
-    if options.get("mask"):
-        mask = read_sampling(options["mask"], frame) ^ options.get("invert_mask", False)
-    maps = None
-    if options.get("maps"):
-        maps = _matching_maps(options["maps"], kspace)
+    scan = read_scan(job.input, options.get("trajectory"), options.get("volume", False))
+    series = _series(job, scan, options)
+
+    indices = list(range(len(scan.kspace)))
+    planes = None
+    if scan.is_volume:
+        planes = chosen_slices(job, series.shape[0], complex_values=keeps_phase)
+    else:
+        indices = chosen_slices(job, len(indices), complex_values=keeps_phase)
+
+    def chosen(image: np.ndarray) -> np.ndarray:
+        return image if planes is None else image[planes]
 
     def restore(index: int, shared: Keywords) -> Result:
-        keywords = shared | {"mask": mask}
-        if maps is not None:
-            keywords["maps"] = maps[index % len(maps)]  # one set may serve every slice
-        result = job.task.function()(kspace[index], **keywords)
+        keywords = shared | {"noise_scan": scan.noise, "raw_coils": options.get("raw_coils", False)}
+        result = series.restore(index, keywords)
+        result.image = chosen(result.image)
+        result.maps = None  # they are large, and would travel between ranks
         if not keeps_phase:
             result.image = abs(result.image)
         return result
 
-    def zero_filled(index: int) -> np.ndarray:
-        samples = kspace[index]
-        if mask is not None:
-            samples = samples * mask
-        coils = np.fft.ifft2(samples, norm="ortho")
-        return np.fft.fftshift(np.linalg.norm(coils, axis=0))
-
-    yield Source(indices, restore, zero_filled, frame[0] * frame[1], is_stack=len(indices) > 1)
+    shape = series.shape if planes is None else (len(planes), *series.shape[1:])
+    yield Source(
+        indices,
+        restore,
+        view=lambda index: chosen(series.baseline(index)),
+        size=prod(series.shape),
+        like=_like(scan, shape, len(indices)),
+        is_stack=len(indices) > 1 and planes is None,
+        depth=None if planes is None else len(planes),
+    )
 
 
 def _keeps_phase(job: Job, options: Keywords) -> bool:
@@ -57,10 +66,55 @@ def _keeps_phase(job: Job, options: Keywords) -> bool:
     return output_format(job.output) in _COMPLEX_BY_DEFAULT and not options.get("magnitude")
 
 
-def _matching_maps(name: str, kspace: np.ndarray) -> np.ndarray:
-    maps = read_maps(name)
-    if maps.shape[1:] != kspace.shape[1:] or len(maps) not in (1, len(kspace)):
+def _series(job: Job, scan: MriScan, options: Keywords) -> CartesianSeries | TrajectorySeries:
+    mask = None
+    if options.get("mask"):
+        mask = read_sampling(options["mask"], scan.kspace[0].shape[1:]) ^ options.get("invert_mask", False)
+    maps = None
+    if options.get("maps"):
+        maps = _maps_for_each(options["maps"], scan)
+
+    if scan.trajectories is None:
+        if "size" in options:
+            raise InputError("--size goes with --trajectory; Cartesian k-space gives an image of its own shape.")
+        return CartesianSeries(scan, mask, maps, options.get("as_is", False))
+    if not scan.trajectories:
+        raise InputError(f"{job.input} is not Cartesian, and stores no trajectory; give it with --trajectory.")
+    if options.get("volume"):
+        raise InputError("--volume and --trajectory exclude each other: a volume must be Cartesian.")
+    return TrajectorySeries(scan, mask, maps, options.get("size"))
+
+
+def _maps_for_each(name: str, scan: MriScan) -> np.ndarray:
+    """One set may serve every slice."""
+    maps = read_maps(name, scan.is_volume)
+    coils, *sides = scan.kspace[0].shape
+    fits_image = scan.trajectories is not None or maps.shape[2:] in (tuple(sides), scan.image_shape)
+    if not fits_image or maps.shape[1] != coils or len(maps) not in (1, len(scan.kspace)):
         raise InputError(
-            f"{name} is {maps.shape}, but k-space is {kspace.shape}; give one map a coil.",
+            f"{name} is {maps.shape}, but k-space is {(len(scan.kspace), coils, *sides)}; give one map a coil.",
         )
-    return maps
+    return np.broadcast_to(maps, (len(scan.kspace), *maps.shape[1:]))
+
+
+def _like(scan: MriScan, shape: tuple[int, ...], count: int) -> io.Picture:
+    """What the output inherits, for `count` images of `shape`."""
+    like = io.Picture(np.empty((0, 0), np.float32))
+    if scan.spacing:
+        like.spacing = scan.spacing
+        like.unit = "mm"
+    if scan.bart_dimensions:
+        like.bart_dimensions = _bart_dimensions(scan, scan.bart_dimensions, shape, count)
+    return like
+
+
+def _bart_dimensions(scan: MriScan, given: tuple[int, ...], shape: tuple[int, ...], count: int) -> tuple[int, ...]:
+    """Those that `bart pics` would write."""
+    dimensions = list(given)
+    dimensions[COIL_AXIS] = 1
+    if scan.is_volume or scan.trajectories is not None:
+        dimensions[:COIL_AXIS] = (*shape, 1)[:COIL_AXIS]
+    if count != len(scan.kspace):  # only some were chosen
+        dimensions[MAP_AXIS:] = [1] * len(dimensions[MAP_AXIS:])
+        dimensions[SLICE_AXIS] = count
+    return tuple(dimensions)

@@ -143,7 +143,7 @@ _ENTRIES = (
     ),
     Task(
         "mri",
-        "reconstruct Cartesian k-space from one coil or many",
+        "reconstruct Cartesian, radial or spiral k-space, or raw data",
         opened_by="pnp.jobs.mri:open_kspace",
         keeps_format=False,
         options=(
@@ -151,6 +151,11 @@ _ENTRIES = (
             Option("mask", Kind.FILE, "white is what was sampled (default: whatever is not zero)"),
             Option("invert_mask", Kind.SWITCH, "black is what was sampled"),
             Option("maps", Kind.FILE, "coil sensitivities (default: found by ESPIRiT)"),
+            Option("trajectory", Kind.FILE, "where each sample lies, in cycles per field of view"),
+            Option("size", Kind.COUNT, "the image's side, for a trajectory (default: what it resolves)"),
+            Option("volume", Kind.SWITCH, "the array is a 3-D acquisition (BART and ISMRMRD files say so themselves)"),
+            Option("as_is", Kind.SWITCH, "make no guess about how Cartesian k-space is centred"),
+            Option("raw_coils", Kind.SWITCH, "do not whiten or compress the coils, and find only one set of maps"),
             Option("complex", Kind.SWITCH, "write the complex image (the default for .npy and .cfl)"),
             Option("magnitude", Kind.SWITCH, "write its magnitude (the default for other formats)"),
         ),

@@ -30,6 +30,8 @@ class Result:
         sigmas ran to its end, or "direct" if no iteration was needed. By default it follows from `converged`.
     doubts : list of str
         Reasons to distrust the image, a sentence each.
+    maps : tensor or array
+        Of `pnp.mri`: the coil maps that were used. Otherwise None.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Result:
     calls: int = 0
     stop_reason: str = ""
     doubts: list[str] = field(default_factory=list)
+    maps: Any = None
 
     def __post_init__(self) -> None:
         if not self.stop_reason:

@@ -50,7 +50,7 @@ def test_a_textured_object_gets_no_trials(no_trials):
     assert pnp.mri(kspace.numpy()).settings["prior"] == "cnn"
 
 
-@pytest.mark.parametrize("choice", [{"prior": "cnn"}, {"solver": "admm"}, {"iterations": 4}])
+@pytest.mark.parametrize("choice", [{"prior": "cnn"}, {"solver": "admm"}, {"iterations": 8}])
 def test_a_users_choice_keeps_the_network(choice, no_trials):
     disc = torch.tensor(np.hypot(*np.mgrid[-24:24, -24:24]) < 20).float()
     kspace = to_kspace(disc) * (torch.arange(48) % 9 > 0)

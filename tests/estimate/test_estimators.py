@@ -9,7 +9,8 @@ from pnp._bundled import DATA
 from pnp.errors import InputWarning
 from pnp.estimate import sinogram
 from pnp.estimate.axis import find_axis
-from pnp.estimate.coils import calibration_region, espirit, kspace_noise
+from pnp.estimate.coils import calibration_region, espirit
+from pnp.estimate.kspace_noise import kspace_noise
 from pnp.estimate.noise import blockiness, count_noise, noise_level
 from pnp.estimate.outliers import find_impulses, mend_hot_pixels
 from pnp.estimate.spectrum import fit_spectrum
@@ -149,7 +150,7 @@ def test_espirit_finds_the_coil_maps(side):
 def test_the_noise_of_kspace_is_measured():
     kspace = to_kspace(coil_maps(64) * torch.tensor(sample("phantom", 64)))
     noisy = kspace + 0.05 * 2**0.5 * random(*kspace.shape, dtype=kspace.dtype)
-    assert kspace_noise(noisy, torch.ones(64, 64, dtype=torch.bool)) == pytest.approx(0.05, rel=0.15)
+    assert kspace_noise(noisy, torch.ones(64, 64, dtype=torch.bool)).sigma == pytest.approx(0.05, rel=0.15)
 
 
 def test_the_calibration_region_is_the_sampled_centre():

@@ -1,0 +1,220 @@
+"""How Cartesian k-space is laid out: where its zero frequency is, and where the image's origin."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from pnp.errors import InputError, InputWarning
+from pnp.operators.fourier import from_kspace
+
+# All are judgements.
+_CORNER_SHARE = 0.4  # of the side; an asymmetric echo peaks nearer to the middle than this
+_MIDDLE_SHARE = 0.04  # of the side; an image's own phase moves the peak as far
+_MIDDLE_SAMPLES = 3  # likewise, however small k-space is
+_PEAK_WIDTH = 5  # samples; a spike is narrower
+_PEAK_OVER_MIDDLE = 2  # in magnitude, over that width
+_RIDGE_HEIGHT = 0.4  # of the peak: every spoke or arm passes through the centre, and reaches about that
+_RIDGE_OVER_REST = 8
+_LEAST_RIDGE = 3  # lines
+_BAND_SHARE = 0.02  # of the side, on each side of the image's middle and of its edge
+_AIR_POWER = 0.1  # of the edge's; a middle this dark is air
+_SEAM_OVER_EDGE = 2  # the jump across the middle, over that across the edge
+_SEAM_OVER_NEARBY = 1.6
+_NEAR_THE_EDGE = (-3, -2, 2, 3)  # lines
+_FAINT_EDGE = 0.15  # of the brightest line's magnitude
+_EXPLAINED_BY_MAPS = 0.9  # of the power; their own maps leave only aliasing and noise
+_CLEARLY_MORE = 1.1
+_PARTIAL_SHARE = 0.1  # of the side; partial Fourier leaves out an eighth or more
+
+_OVERRIDE = "; if that is wrong, give --as-is (as_is=True)."
+_CORNER = "k-space has zero frequency at its edge, so it was shifted to the middle, as by fftshift" + _OVERRIDE
+_ECHO = (
+    "k-space peaks away from its middle, as an asymmetric echo or partial Fourier does, so it was centred there. "
+    "The image keeps its size; for the full resolution, pad the short side with zeros" + _OVERRIDE
+)
+_WRAPPED = (
+    "The object is split across the image's edges, as when fftshift follows the FFT but no ifftshift precedes it, "
+    "so it was moved to the middle" + _OVERRIDE
+)
+_PARTIAL = "One side of k-space is empty (partial Fourier or an asymmetric echo); it is filled in from a smooth phase."
+_NOT_CARTESIAN = (
+    "Every line of this k-space passes through its peak, so it is radial or spiral; give its trajectory with "
+    "--trajectory (trajectory=). If it is Cartesian, give --as-is (as_is=True)."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shifts, along each of the last axes, that centre k-space and its image."""
+
+    kspace_shifts: tuple[int, ...] = ()
+    image_shifts: tuple[int, ...] = ()
+
+    def centred_mask(self, sampled: Tensor) -> Tensor:
+        if not any(self.kspace_shifts):
+            return sampled
+        return sampled.roll(self.kspace_shifts, tuple(range(-len(self.kspace_shifts), 0)))
+
+    def centred(self, kspace: Tensor) -> Tensor:
+        kspace = self.centred_mask(kspace)
+        for axis, shift in enumerate(self.image_shifts, -len(self.image_shifts)):
+            if shift:
+                side = kspace.shape[axis]
+                turns = (torch.arange(side) - side // 2).double() * shift / side
+                ramp = torch.exp(-2j * math.pi * turns).to(kspace)
+                kspace = kspace * ramp.view(-1, *[1] * (-axis - 1))
+        return kspace
+
+
+def find_layout(kspace: Tensor, axes: int, maps: Tensor | None = None) -> Layout:
+    """From (..., coils, *sides), which is zero where it was not sampled. Each finding is given as a warning."""
+    kspace = kspace.detach()
+    peak = float(kspace.abs().max())
+    if not peak:
+        return Layout()
+    kspace = (kspace / peak).reshape(-1, *kspace.shape[-axes - 1 :])
+    magnitude = kspace.abs().square().sum((0, 1)).sqrt().cpu().numpy()
+    if axes == 2 and (_has_ridge(magnitude) or _has_ridge(magnitude.T)):
+        raise InputError(_NOT_CARTESIAN)
+
+    centring = Layout(_kspace_shifts(magnitude))
+    kspace = centring.centred(kspace)
+    if is_partial((kspace != 0).flatten(0, 1).any(0)):
+        _warn(_PARTIAL)
+    if maps is not None and kspace.shape[1] > 1:
+        wrapped = _wrapped_by_maps(kspace, maps.detach().reshape(kspace.shape).to(kspace))
+    else:
+        wrapped = _wrapped_by_outline(kspace)
+    if any(wrapped):
+        _warn(_WRAPPED)
+    return Layout(centring.kspace_shifts, _half_shifts(wrapped, magnitude.shape))
+
+
+def is_partial(sampled: Tensor) -> bool:
+    """Whether centred k-space reaches much further on one side of an axis than on the other."""
+    for axis, side in enumerate(sampled.shape):
+        lines = sampled.movedim(axis, 0).flatten(1).any(1).nonzero().flatten()
+        if len(lines) < 2:
+            continue
+        before = int(lines[0])
+        after = side - 1 - int(lines[-1])
+        widest_gap = int(lines.diff().max())  # sparse lines leave a margin of that order by chance
+        if abs(before - after) > max(_PARTIAL_SHARE * side, 2 * widest_gap):
+            return True
+    return False
+
+
+def crosses_an_edge(kspace: Tensor) -> bool:
+    """Whether the image of (coils, H, W) runs on from one edge to the opposite one, as an object that folds does.
+
+    A picture that merely fills a simulated field of view jumps there.
+    """
+    images = from_kspace(kspace.detach())
+    for axis in (1, 2):
+        lines = images.movedim(axis, 0).flatten(1)
+        levels = lines.norm(dim=1)
+        jumps = (lines - lines.roll(1, 0)).norm(dim=1)
+        nearby = jumps[[offset % len(jumps) for offset in _NEAR_THE_EDGE]].mean()
+        if levels[0] > _FAINT_EDGE * levels.max() and jumps[0] < _SEAM_OVER_NEARBY * nearby:
+            return True
+    return False
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
+
+
+def _has_ridge(magnitude: np.ndarray) -> bool:
+    """Whether all rows peak alike."""
+    if len(magnitude) < _LEAST_RIDGE:
+        return False
+    lowest_peak = np.quantile(magnitude.max(1), 0.2)
+    return bool(lowest_peak > max(_RIDGE_HEIGHT * magnitude.max(), _RIDGE_OVER_REST * np.median(magnitude)))
+
+
+def _kspace_shifts(magnitude: np.ndarray) -> tuple[int, ...]:
+    middle = tuple(side // 2 for side in magnitude.shape)
+    # Roots, so that one huge spike does not outweigh a broad peak.
+    level = ndimage.uniform_filter(np.sqrt(magnitude), _PEAK_WIDTH, mode="wrap")
+    if level.max() ** 2 <= _PEAK_OVER_MIDDLE * level[middle] ** 2:
+        return (0,) * magnitude.ndim
+    near_top = ndimage.maximum_filter(level, _PEAK_WIDTH, mode="wrap") == level.max()
+    peak = np.unravel_index((magnitude * near_top).argmax(), magnitude.shape)
+
+    shifts = []
+    for index, side in zip(peak, magnitude.shape, strict=True):
+        shift = side // 2 - int(index)
+        if abs(shift) <= max(_MIDDLE_SAMPLES, _MIDDLE_SHARE * side):
+            shift = 0
+        elif abs(shift) > _CORNER_SHARE * side:
+            shift = side // 2
+            _warn(_CORNER)
+        else:
+            _warn(_ECHO)
+        shifts.append(shift)
+    return tuple(shifts)
+
+
+def _half_shifts(wrapped: tuple[bool, ...], sides: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(-(side // 2) * is_wrapped for is_wrapped, side in zip(wrapped, sides, strict=True))
+
+
+def _zero_filled(kspace: Tensor, axes: int) -> Tensor:
+    """Right but for a phase that all coils share."""
+    last = tuple(range(-axes, 0))
+    return torch.fft.fftshift(torch.fft.ifftn(kspace, dim=last), last)
+
+
+def _wrapped_by_maps(kspace: Tensor, maps: Tensor) -> tuple[bool, ...]:
+    """Given maps say where the object is."""
+    sides = tuple(kspace.shape[2:])
+    images = _zero_filled(kspace, len(sides))
+    directions = (maps / maps.norm(dim=1, keepdim=True)).nan_to_num().conj()
+
+    def explained(wrapped: tuple[bool, ...]) -> float:
+        moved = images.roll(_half_shifts(wrapped, sides), tuple(range(2, images.ndim)))
+        return float((moved * directions).sum(1).norm() / images.norm()) ** 2
+
+    shares = {wrapped: explained(wrapped) for wrapped in product((False, True), repeat=len(sides))}
+    as_given = (False,) * len(sides)
+    best = max(shares, key=shares.__getitem__)
+    if shares[best] > max(_EXPLAINED_BY_MAPS, _CLEARLY_MORE * shares[as_given]):
+        return best
+    return as_given
+
+
+def _wrapped_by_outline(kspace: Tensor) -> tuple[bool, ...]:
+    """A wrapped image has air along its middle and the object at its edges, or else a seam along its middle."""
+    axes = kspace.ndim - 2
+    power = torch.zeros_like(kspace[0, 0].real)
+    for coil in kspace.unbind(1):  # one at a time, since a volume is large
+        power += _zero_filled(coil, axes).abs().square().sum(0)
+    lines = [power.movedim(axis, 0).flatten(1).cpu().numpy() for axis in range(axes)]
+    middles = [_middle_over_edge(each) for each in lines]
+    seams = [_has_seam(np.sqrt(each)) for each in lines]
+    if min(middles) > _AIR_POWER and not all(seams):
+        return (False,) * axes
+    return tuple(middle < 1 or has_seam for middle, has_seam in zip(middles, seams, strict=True))
+
+
+def _middle_over_edge(lines: np.ndarray) -> float:
+    profile = lines.mean(1)
+    reach = math.ceil(_BAND_SHARE * len(profile))
+    band = np.arange(-reach, reach)
+    middle = profile.take(band + len(profile) // 2, mode="wrap").mean()
+    edge = profile.take(band, mode="wrap").mean()
+    if edge < _AIR_POWER * profile.max():  # air at the edge too: two knees, say
+        return math.inf
+    return float(middle / edge)
+
+
+def _has_seam(lines: np.ndarray) -> bool:
+    jumps = abs(lines - np.roll(lines, 1, axis=0)).mean(1)
+    middle = len(lines) // 2
+    return bool(jumps.argmax() == middle and jumps[middle] > _SEAM_OVER_EDGE * jumps[0])
