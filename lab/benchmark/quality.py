@@ -7,6 +7,7 @@ from functools import partial
 
 from lab.benchmark import quality_photographs as photographs
 from lab.benchmark import quality_scans as scans
+from lab.benchmark import trajectories
 from lab.benchmark.quality_operators import operators
 
 PROTOCOLS = {
@@ -22,6 +23,8 @@ PROTOCOLS = {
     "neutron": scans.neutron,
     "fan": scans.fan,
     "brain": scans.brain,
+    "radial": trajectories.radial,
+    "spiral": trajectories.spiral,
     "bead": scans.bead,
     "poisson": photographs.poisson,
     "upscale": photographs.upscale,

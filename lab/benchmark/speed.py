@@ -16,7 +16,7 @@ from PIL import Image
 from skimage.data import camera
 
 import pnp
-from lab.benchmark import peers
+from lab.benchmark import peers, trajectories
 from lab.benchmark.data import TOOTH_AXIS, TOOTH_STRIDE, Data, blurred, noisy
 from lab.benchmark.scoring import Row, Rows, clipped_psnr
 from lab.benchmark.timing import RESTORE, Timing, measure, measure_command
@@ -210,5 +210,6 @@ PROTOCOLS = {
     "cnn": cnn,
     "tooth": tooth,
     "brain": brain,
+    "radial": trajectories.radial_speed,
     "command": command,
 }

@@ -31,7 +31,7 @@ FAMILIES = {
     "holes": Family(holes, photos.holes),
     "upscale": Family(upscale, photos.reductions),
     "ct": Family(ct, scans.sinograms),
-    "mri": Family(mri, scans.kspaces),
+    "mri": Family(mri, scans.all_kspaces),
     "general": Family(general, cameras.exposures),
 }
 

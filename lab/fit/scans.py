@@ -8,6 +8,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 import pnp
+from lab.benchmark.trajectories import golden_spokes, sampled
 from lab.fit.photos import Photos, Problem, task_image
 from pnp.operators import Radon
 from pnp.operators.fourier import from_kspace, to_kspace
@@ -77,3 +78,18 @@ def _coil_maps(coils: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     places = 1.56 * np.exp(2j * np.pi * np.arange(coils) / coils)
     maps = 1 / (rows + 1j * columns - places[:, None, None])
     return maps / np.linalg.norm(maps, axis=0)
+
+
+def all_kspaces(photos: Photos, prior: str) -> Iterator[Problem]:
+    """The Cartesian scans, and then such objects on spokes and on spirals."""
+    yield from kspaces(photos, prior)
+    rows, columns = np.meshgrid(*[np.linspace(-1, 1, _SIDE)] * 2, indexing="ij")
+    time = np.linspace(0, 1, 1500)
+    arms = _SIDE / 2 * time**1.7 * np.exp(2j * np.pi * (5 * time + np.arange(6)[:, None] / 6))
+    spirals = np.stack([arms.real, arms.imag], axis=-1)
+    for trajectory, sigma in product((golden_spokes(32, _SIDE), spirals), (0.005, 0.025)):
+        scene = _band_limited(_object(photos, textured=True))
+        clean = sampled(_coil_maps(6, rows, columns) * scene, trajectory)
+        noise = photos.rng.normal(0, sigma, (*clean.shape, 2)) @ [1, 1j]
+        restore = task_image(pnp.mri, clean + noise, trajectory=trajectory, size=_SIDE, prior=prior)
+        yield Problem(lambda restore=restore: abs(restore()), abs(scene))  # type: ignore[misc]
