@@ -110,7 +110,7 @@ def _drift(sides: list[_Side], view_means: np.ndarray, sigma: float, tolerance: 
     weights = np.array([[side.width] for side in sides]) * (swings < swings.min(0) + tolerance)
     drift = (weights * swings).sum(0) / weights.sum(0)
     error = sigma / np.sqrt(sum(side.width for side in sides))
-    if drift.std() < _LEAST_DRIFT * error:
+    if drift.std() <= _LEAST_DRIFT * error:
         return np.zeros_like(drift)
     drift *= 1 - error**2 / drift.var()
 

@@ -79,12 +79,12 @@ def _by_centre_of_mass(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> 
         return None
     if offset < CHANCE_OFFSET * doubt:
         return middle
+    if not fan and abs(np.ptp(degrees) - 180) < SAME_ANGLE:  # the last view mirrors the first, whatever the hardening
+        mirror_axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
+        if mirror_axis is not None and abs(mirror_axis - axis) < max(LARGEST_REFINEMENT * doubt, 1):
+            return mirror_axis
     if doubt > REFINE_ABOVE_DOUBT and not fan and np.ptp(degrees) > REFINE_ABOVE_ARC:
         limit = LARGEST_REFINEMENT * doubt
-        if abs(np.ptp(degrees) - 180) < SAME_ANGLE:  # the last view mirrors the first
-            mirror_axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
-            if mirror_axis is not None and abs(mirror_axis - axis) < max(limit, 1):
-                return mirror_axis
         axis += float(np.clip(_sharpest_shift(sinogram, degrees, axis), -limit, limit))
     return axis
 

@@ -11,6 +11,7 @@ _MOST_SAMPLES = 2**17
 _THICKEST_QUANTILE = 0.995
 _SMOOTHING = 5  # bins; a weight that followed a ray's own noise would favour the bright readings
 _THICKEST_REAL_RAY = 12  # no detector counts a smaller share than e⁻¹², so larger values are in other units
+_THINNEST_REAL_OBJECT = 0.3  # through less, the noise grows too little to measure, or to matter
 _LEAST_GROWTH = 0.5  # of the rise that photon noise has, for the noise to be taken as that
 _STARVED_SIGMA = 0.3  # that of the logarithm of about ten photons
 _STARVED_OVER_THIN = 5
@@ -38,6 +39,8 @@ def has_photon_noise(sinogram: np.ndarray) -> bool:
     """Whether the noise grows with the thickness p as that of counted photons does, as e^(p/2)."""
     levels, sigmas = noise_by_thickness(sinogram)
     if len(levels) < _LEVELS // 2 or levels[-1] > _THICKEST_REAL_RAY or not sigmas.all():
+        return False
+    if np.ptp(levels) < _THINNEST_REAL_OBJECT:
         return False
     # The median of all slopes, since the object's outline makes one or two bands rough.
     first, second = np.triu_indices(len(levels), 1)

@@ -258,9 +258,10 @@ def test_symmetry_is_no_full_turn():
     np.testing.assert_allclose(in_degrees(None, noisy(project(FULL_TURN, bins=40, center=5)), False), FULL_TURN)
 
 
-def test_beam_hardening_does_not_move_the_axis_of_a_full_turn():
-    y = np.log1p(project(FULL_TURN, ((-13, 0, 8, 0.3), (13, 9, 5, 0.1)), center=30.2))
-    assert find_axis(noisy(y), FULL_TURN, False) == pytest.approx(30.2, abs=0.1)
+@pytest.mark.parametrize("angles", [FULL_TURN, np.linspace(0, 180, 61)], ids=["full turn", "both ends"])
+def test_beam_hardening_does_not_move_the_axis_where_there_are_opposite_views(angles):
+    y = np.log1p(project(angles, ((-13, 0, 8, 0.3), (13, 9, 5, 0.1)), center=30.2))
+    assert find_axis(noisy(y), angles, False) == pytest.approx(30.2, abs=0.1)
 
 
 @pytest.mark.parametrize("raw", [False, True])
