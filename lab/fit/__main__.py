@@ -13,10 +13,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from lab.fit import cameras, photos, scans
+from lab.fit import cameras, photos, scans, volume_scans
 from lab.fit.descent import descend, mean_psnr
 from lab.fit.photos import Photos, Problem
-from pnp.automatic.rules import blur, ct, general, holes, mri
+from pnp.automatic.rules import blur, cone, ct, general, holes, mri
 from pnp.errors import InputError, InputWarning
 from pnp.tasks import upscale
 
@@ -31,6 +31,7 @@ FAMILIES = {
     "holes": Family(holes, photos.holes),
     "upscale": Family(upscale, photos.reductions),
     "ct": Family(ct, scans.sinograms),
+    "cone": Family(cone, volume_scans.scans),
     "mri": Family(mri, scans.all_kspaces),
     "general": Family(general, cameras.exposures),
 }

@@ -122,7 +122,7 @@ def _better_direction(scan: ConeScan, stated: Axis, opposite: Axis) -> Axis:
     rows = _rows_to_fit(few.binned(factor))
 
     def misfit(axis: Axis) -> float:
-        binned = axis.applied_to(few).binned(factor)
+        binned = _wide_enough(axis.applied_to(few)).binned(factor)
         return math.hypot(*(_misfit(binned.band(band_at(binned, row))) for row in rows))
 
     if misfit(opposite) < _CLEARLY_BETTER * misfit(stated):
@@ -130,6 +130,13 @@ def _better_direction(scan: ConeScan, stated: Axis, opposite: Axis) -> Axis:
         warnings.warn(message, InputWarning, stacklevel=5)
         return opposite
     return stated
+
+
+def _wide_enough(scan: ConeScan) -> ConeScan:
+    """An axis off the detector's middle widens the field."""
+    fan = scan.geometry.fan
+    side = min(2 * abs(fan.positions).max(), fan.source)
+    return scan.with_fan(shape=(max(math.ceil(side), *fan.shape),) * 2)
 
 
 def _line_by_fit(scan: ConeScan, center: float | None, tilt: float | None) -> tuple[float, float]:

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from pnp.automatic.arrays import as_given, choose_device, numbers, with_image
 from pnp.automatic.options import Choices, Options, whole_number
-from pnp.automatic.units import Units
 from pnp.errors import InputError, InputWarning
 from pnp.estimate.cone_axis import Axis, find_cone_axis
 from pnp.estimate.sinogram import in_degrees
@@ -108,7 +107,7 @@ def cone_beam(
 
     axis: Axis = team.firsts(find_cone_axis(covering(measured, columns), center, tilt, direction))
     scan = axis.applied_to(measured)
-    size = size or field_width(scan)
+    size = size or _whole_field(scan)
     scan = covering(scan, size)
     slabs = _slabs_that_fit(scan, wanted, size, footprint, device, team)
     found = None
@@ -120,8 +119,8 @@ def cone_beam(
         if found is None:
             result = Result.direct(back_projection(part.in_units(1.0, device)), {"solver": "fbp"})
         else:
-            result = solve(part.in_units(found.scale, device), found.sigma, choices)
-            result = Units(0.0, found.scale).outward(result, result.image.dtype)
+            result = solve(part.in_units(found.units.scale, device), found.sigma, choices)
+            result = found.units.outward(result, result.image.dtype)
         return with_image(result, _kept(result.image, slab, size))
 
     result = team.solve(slabs, restore, scan.y.new_empty(len(wanted), size, size))
@@ -207,6 +206,14 @@ def _chosen_slices(slices: Sequence[int] | None, rows: int) -> list[int]:
     if len(slices) == 0 or not all(index in range(rows) for index in slices):
         raise InputError(f"The scan has the slices 0 to {rows - 1}; choose one or more among them.")
     return [int(index) for index in slices]
+
+
+def _whole_field(scan: ConeScan) -> int:
+    width = field_width(scan)
+    if width != scan.geometry.fan.bins:
+        message = f"The axis is far off the detector's middle, so the full turn shows a field of {width} voxels."
+        warnings.warn(message, InputWarning, stacklevel=5)
+    return width
 
 
 def _footprint(choices: Choices, only_back_project: bool) -> Footprint:

@@ -6,6 +6,7 @@ The usual solver is ADMM whose data step is one sweep of ordered subsets. With b
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from pnp.automatic.options import Choices
 from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules import cone as rules
 from pnp.operators.cone import ConeBeam
+from pnp.operators.cone_geometry import ConeGeometry
 from pnp.operators.cone_projector import as_lines, from_lines
 from pnp.operators.cone_scan import ConeScan
 from pnp.operators.cone_sweeps import Sweeps
@@ -34,9 +36,11 @@ PriorStep = Callable[[Tensor, float], Tensor]
 # below zero, and so away from z; ρ then rises until that gap is no larger than the change in z (Boyd et al. 2011).
 _TV_THRESHOLD = 0.06
 _PENALTY_STEP = 1.5
+_LEAST_THRESHOLD = 0.01  # a higher ρ would stop the run by stalling it
 _SETTLING_PASSES = 2  # the first gaps show only that the multipliers start at 0
 _TOL = 5e-3  # of that gap and that change; on simulated scans the error is then within 0.3 dB of its limit
 _MOST_PASSES = 60
+_PASSES_BEFORE_DENOISER = 20
 _DENOISER_STEPS = 6  # twice across each axis
 _AVERAGED_STEPS = 3  # once across each axis
 _VOLUME = (1, 1, 1)  # the spacing of the voxels
@@ -44,7 +48,7 @@ _VOLUME = (1, 1, 1)  # the spacing of the voxels
 
 def uses_sweeps(choices: Choices) -> bool:
     """A named solver, or a convex prior other than ours, goes the general way."""
-    return choices.solver is None and (choices.prior in (None, "tv") or not choices.build_prior().convex)
+    return choices.solver is None and (choices.prior == "tv" or not choices.build_prior().convex)
 
 
 def solve(scan: ConeScan, sigma: float, choices: Choices) -> Result:
@@ -60,8 +64,8 @@ def solve(scan: ConeScan, sigma: float, choices: Choices) -> Result:
     if prior.convex:
         result = run.with_tv(weight, choices.iterations or _MOST_PASSES)
     else:
-        # A pass of TV costs a twentieth of a network's, so TV removes the streaks first.
-        result = run.with_tv(choices.strength * rule.tv_weight, _MOST_PASSES)
+        # A step of TV costs far less than a network's, so TV removes the streaks first.
+        result = run.with_tv(choices.strength * rule.tv_weight, _PASSES_BEFORE_DENOISER)
         level = rule.schedule.last * choices.strength**rules.TUNED.last_sigma_exponent
         if result.stop_reason != "cancelled":
             result = run.with_denoiser(AcrossAxes(prior), weight, level, choices.iterations or _DENOISER_STEPS)
@@ -83,6 +87,7 @@ class _Run:
 
     def __init__(self, scan: ConeScan, callback: Callable[[Progress], bool | None] | None) -> None:
         self._slices = scan.geometry.slices
+        self._well_seen = _well_seen(scan.geometry)
         self._callback = callback
         self._z = as_lines(back_projection(scan).clamp_min_(0), 0)
         self._sweeps = Sweeps(scan)
@@ -96,7 +101,8 @@ class _Run:
         self._set_penalty(weight / _TV_THRESHOLD)
 
         def step(before: _State) -> _State:
-            if before.gap > before.change and self.passes > _SETTLING_PASSES + 1:
+            may_rise = self.passes > _SETTLING_PASSES + 1 and weight / self._rho > _LEAST_THRESHOLD
+            if may_rise and before.gap > before.change:
                 self._set_penalty(_PENALTY_STEP * self._rho)
                 tv.rescale(1 / _PENALTY_STEP)
             return self._step(tv, weight / self._rho)
@@ -128,11 +134,14 @@ class _Run:
         self._b -= x
         z = prior(self._z - self._b, threshold)
 
-        gap = float(x.sub_(z).norm())
+        gap = self._size(x.sub_(z))
         torch.sub(z, self._z, out=self._move)
         self._z = z
         self.passes += 1
-        return _State(z, gap, float(self._move.norm()))
+        return _State(z, gap, self._size(self._move))
+
+    def _size(self, volume: Tensor) -> float:
+        return float(volume[self._well_seen].norm())
 
     def _set_penalty(self, rho: float) -> None:
         """The multipliers stay, so what was divided by ρ changes."""
@@ -142,7 +151,7 @@ class _Run:
 
     def _iterate(self, step: Callable[[_State], _State], max_iter: int, tol: float) -> Result:
         state = _State(self._z)
-        result, _ = iterate(step, state, max_iter=max_iter, tol=tol, residual=_residual, callback=self._report)
+        result, _ = iterate(step, state, max_iter=max_iter, tol=tol, residual=self._residual, callback=self._report)
         return result
 
     def _report(self, progress: Progress) -> bool | None:
@@ -151,9 +160,19 @@ class _Run:
         volume = progress.x.narrow(2, 0, self._slices).movedim(2, 0)
         return self._callback(progress._replace(x=volume))
 
+    def _residual(self, before: _State, after: _State, batch: int) -> Tensor:
+        return ratio(torch.tensor(max(after.gap, after.change)), torch.tensor(self._size(after.x)))
 
-def _residual(before: _State, after: _State, batch: int) -> Tensor:
-    return ratio(after.x.new_tensor(max(after.gap, after.change)), after.x.norm())
+
+def _well_seen(geometry: ConeGeometry) -> tuple[slice, ...]:
+    """The middle of the lines. Voxels that few rays cross go on drifting long after the rest has settled."""
+    beyond_rows = max(geometry.slices - geometry.rows, 0) // 2
+    margin = beyond_rows + min(beyond_rows, geometry.rows // 4)
+    window = []
+    for side in geometry.fan.shape:
+        beyond_columns = max(side - geometry.fan.bins, 0) // 2
+        window.append(slice(beyond_columns, side - beyond_columns))
+    return (*window, slice(margin, geometry.slices - margin))
 
 
 def _by_general_solver(scan: ConeScan, sigma: float, choices: Choices) -> Result:
@@ -161,7 +180,7 @@ def _by_general_solver(scan: ConeScan, sigma: float, choices: Choices) -> Result
         operator=ConeBeam.of(scan.geometry),
         data=scan.y[None],
         noise=Noise(sigma),
-        rule=rules.rule(sigma, views=len(scan.y)),
+        rule=replace(rules.rule(sigma, views=len(scan.y)), prior="tv"),  # there, a denoiser sees only slices
         trust=scan.trust,
         bound=Box(lower=0),
         first_guess=back_projection(scan).clamp_min_(0)[None],

@@ -9,6 +9,7 @@ import torch
 
 from pnp.automatic.options import Choices
 from pnp.automatic.rules import cone as rules
+from pnp.automatic.units import Units
 from pnp.estimate.cone_rows import band_at, detail_of_rows, richest_near_source
 from pnp.operators.cone import ConeBeam
 from pnp.operators.cone_scan import ConeScan
@@ -36,7 +37,7 @@ _BASELINE_BETTER = (
 
 @dataclass(frozen=True)
 class Survey:
-    scale: float  # the data are divided by it, so that the volume spans about [0, 1]
+    units: Units  # in which the volume spans about [0, 1]
     sigma: float  # in those units, with whatever errors of the model act as noise
     doubts: list[str]
 
@@ -45,19 +46,21 @@ def survey(upright: ConeScan, as_measured: ConeScan, choices: Choices, device: t
     """The noise is measured before the views were straightened, since resampling smooths it."""
     rows = band_at(upright, richest_near_source(upright, detail_of_rows(upright)))
     band = upright.band(rows).in_units(1.0, device)
-    scale = rules.units_of(back_projection(band)).scale
+    units = rules.units_of(back_projection(band))
+    units.flat = units.flat and not upright.y.any()  # the band alone may be blank
+    scale = units.scale
     band = band.in_units(scale, device)
     white = rules.white_noise(as_measured.band(rows)) / scale
     given = choices.working_sigma(scale)
     sigma = given or rules.first_sigma(band, white)
     if len(band.y) < _LEAVE_OUT_EVERY:
-        return Survey(scale, sigma, [])
+        return Survey(units, sigma, [])
 
     trials = _Trials(band, sigma / rules.TUNED.tv_over_trial, choices.callback)
     power = 0.0
     if given is None:
         power = trials.best_power()
-    return Survey(scale, sigma * 2**power, trials.doubts(round(power), white))
+    return Survey(units, sigma * 2**power, trials.doubts(round(power), white))
 
 
 class _Trials:

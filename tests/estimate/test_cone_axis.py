@@ -41,8 +41,9 @@ def test_a_ball_on_the_axis_shows_no_tilt_and_no_direction():
 
 
 def test_an_axis_near_the_edge_is_found():
-    found = find_cone_axis(scan(np.arange(0, 360, 6), 9.4, columns=36), None, None, 1)
-    assert found.center == pytest.approx(9.4, abs=0.2)
+    with pytest.warns(InputWarning, match="other way"):
+        found = find_cone_axis(scan(np.arange(0, 360, 6), 9.4, direction=-1, columns=36), None, None, None)
+    assert (found.center, found.direction) == pytest.approx((9.4, -1), abs=0.2)
 
 
 def test_the_other_direction_is_found_and_reported():

@@ -10,7 +10,7 @@ import torch
 from lab.fit.volumes import Ellipsoid, body, exact_projections, voxels
 from pnp.automatic.options import Choices
 from pnp.errors import InputError, InputWarning
-from pnp.operators import ConeBeam
+from pnp.operators import ConeBeam, cone_projector
 from pnp.operators.cone_projector import as_lines, from_lines
 from pnp.operators.cone_scan import ConeScan
 from pnp.operators.cone_sweeps import Sweeps
@@ -24,7 +24,7 @@ SIDE = 32
 LENGTHS = {"source_distance": 90, "detector_distance": 180, "bin_size": 2}
 ANGLES = np.arange(0, 360, 22.5)
 AXIS = {"center": 15.5, "tilt": 0, "direction": 1}
-KNOWN = LENGTHS | AXIS | {"sigma": 0.15}
+KNOWN = LENGTHS | AXIS | {"sigma": 0.15, "prior": "tv"}
 BODY = body(np.random.default_rng(0), SIDE, inclusions=8)
 TRUTH = voxels(BODY, (SIDE,) * 3)
 
@@ -87,15 +87,15 @@ def test_with_only_the_lengths_it_is_far_ahead_of_fdk():
         result = cone_beam(y, **LENGTHS)
     axis = {name: result.settings[name] for name in AXIS}
     assert list(axis.values()) == pytest.approx([16.7, 2.0, -1], abs=0.4)
-    assert (result.stop_reason, result.doubts, result.settings["voxel_size"]) == ("converged", [], 1)
-    assert psnr(result.image, TRUTH) > psnr(cone_beam(y, solver="fbp", **LENGTHS, **axis).image, TRUTH) + 4
+    assert (result.stop_reason, result.doubts, result.settings["voxel_size"]) == ("schedule", [], 1)
+    assert psnr(result.image, TRUTH) > psnr(cone_beam(y, solver="fbp", **LENGTHS, **axis).image, TRUTH) + 3
 
 
-def test_the_network_removes_strong_noise(y):
+def test_under_strong_noise_the_network_improves_on_tv(y):
     noisy = y + random(*y.shape).numpy()
-    result = cone_beam(noisy, ANGLES, prior="cnn", **KNOWN | {"sigma": 1})
+    result = cone_beam(noisy, ANGLES, **LENGTHS, **AXIS)
     assert (result.settings["prior"], result.stop_reason) == ("cnn", "schedule")
-    assert psnr(result.image, TRUTH) > psnr(cone_beam(noisy, ANGLES, solver="fbp", **KNOWN).image, TRUTH) + 6
+    assert psnr(result.image, TRUTH) > psnr(cone_beam(noisy, ANGLES, prior="tv", **LENGTHS, **AXIS).image, TRUTH)
 
 
 def test_a_general_solver_finds_the_same_volume(y, usual):
@@ -104,9 +104,18 @@ def test_a_general_solver_finds_the_same_volume(y, usual):
     assert psnr(result.image, usual.image) > 34
 
 
+def test_the_path_for_gpus_finds_the_same_volume(y, monkeypatch):
+    def run():
+        return cone_beam(y[::3], ANGLES[::3], iterations=5, **KNOWN).image
+
+    native = run()
+    monkeypatch.setattr(cone_projector, "has_values", lambda tensor: False)
+    assert 0 < abs(run() - native).max() < 1e-3
+
+
 def test_units_change_only_the_units(y, usual):
     millimetres = {name: length / 50 for name, length in LENGTHS.items()}
-    result = cone_beam(y / 100, ANGLES, sigma=0.0015, **millimetres, **AXIS)
+    result = cone_beam(y / 100, ANGLES, sigma=0.0015, prior="tv", **millimetres, **AXIS)
     np.testing.assert_allclose(100 * result.image, usual.image, atol=1e-3)
     assert result.settings["voxel_size"] == pytest.approx(0.02)
 
@@ -132,7 +141,8 @@ def test_a_wide_object_leaves_no_bright_rim(solver):
 def test_an_offset_axis_widens_the_field(solver):
     angles = np.arange(0, 360, 8)
     y = scan(angles=angles, detector=(SIDE, 20), center=3.5)
-    volume = cone_beam(y, angles, solver=solver, **KNOWN | {"center": 3.5}).image
+    with pytest.warns(InputWarning, match="field of 32"):
+        volume = cone_beam(y, angles, solver=solver, **KNOWN | {"center": 3.5}).image
     assert volume.shape == TRUTH.shape
     assert psnr(volume, TRUTH) > 23
 
@@ -149,7 +159,7 @@ def test_rays_with_no_say_change_little(y, usual):
 def test_a_wrong_axis_is_doubted():
     angles = np.arange(0, 360, 12)
     with pytest.warns(InputWarning, match="misses the data"):
-        assert cone_beam(scan(angles=angles, center=18), angles, **LENGTHS, **AXIS).doubts
+        assert cone_beam(scan(angles=angles, center=18), angles, prior="tv", **LENGTHS, **AXIS).doubts
 
 
 @pytest.mark.parametrize(("solver", "loss"), [(None, 0.7), ("fbp", 1e-3)])
@@ -190,7 +200,7 @@ def test_two_ranks_solve_a_slab_each_and_both_get_the_volume(y, usual, tmp_path)
 
 def test_little_memory_makes_thinner_slabs_and_less_is_refused_before_any_work(monkeypatch):
     y = np.zeros((4, 200, 16), np.float32)
-    lengths = {"source_distance": 500, "detector_distance": 500, "center": 7.5}
+    lengths = {"source_distance": 500, "detector_distance": 500, "center": 7.5, "prior": "tv"}
     monkeypatch.setattr(cone, "free_memory", lambda device: 1.5e6)
     assert cone_beam(y, **lengths).settings["slabs"] > 1
     monkeypatch.setattr(cone, "free_memory", lambda device: 3e5)

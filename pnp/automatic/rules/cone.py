@@ -16,14 +16,15 @@ from pnp.operators.cone_scan import ConeScan
 class Tuned:
     tv_weight: float = 0.7  # times σ·√views, the noise in the back-projection that it has to outweigh
     tv_over_trial: float = 2.0  # the best volume is smoother than that which predicts best: rays average its noise
-    cnn_weight: float = 0.8  # times σ²
-    last_sigma: float = 0.25  # times a power of σ/√views, the noise that reaches the volume
+    cnn_weight: float = 1.0  # times a power of σ
+    cnn_weight_exponent: float = 1.55  # under 2, since the errors of the model weigh more on quiet data
+    last_sigma: float = 0.33  # times a power of σ/√views, the noise that reaches the volume
     last_sigma_exponent: float = 0.6
 
 
 TUNED = Tuned()
 
-SUSPECTS = "check the angles, the two distances and the bin size, and the axis (center, tilt and direction)"
+SUSPECTS = "check the angles, the distances and the bin size, and the axis: horizontal or not, center, tilt, direction"
 
 _BLOCK = 4  # voxels a side
 # No scanner, and no projector, is exact: this share of the data's spread, and this level, stand for that.
@@ -62,9 +63,8 @@ def rule(sigma: float, views: int) -> Rule:
     last = TUNED.last_sigma * (sigma / views**0.5) ** TUNED.last_sigma_exponent
     return Rule(
         tv_weight=TUNED.tv_weight * sigma * views**0.5,
-        cnn_weight=TUNED.cnn_weight * sigma**2,
+        cnn_weight=TUNED.cnn_weight * sigma**TUNED.cnn_weight_exponent,
         schedule=Schedule(max(_FIRST_SIGMA, _FIRST_OVER_LAST * last), last, _STEPS),
-        prior="tv",
         convex_solver="ncs",
         tol=_TOL,
         cg_steps=_CG_STEPS,
