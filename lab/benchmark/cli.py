@@ -22,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         for row in _measure(arguments):
             if not arguments.json:
-                _print_row(row, with_heading=not rows)
+                _print_row(row, before=rows[-1:])
             rows.append(row)
         if not rows:
             raise InputError("Nothing could be measured; give the reference data with --data.")
@@ -65,13 +65,16 @@ def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
             for row in protocols[name](data):
                 yield {"protocol": name} | row
         except ModuleNotFoundError as error:
-            print(f"{name}: the rest is skipped ({error}); install the bench extra.", file=sys.stderr)
+            print(f"{name}: the rest is skipped ({error}); install the bench extra, or bench-cone.", file=sys.stderr)
         except FileNotFoundError as error:
             print(f"{name}: the rest is skipped ({error}); set PNP_REFERENCE_DATA.", file=sys.stderr)
 
 
-def _print_row(row: dict[str, Any], with_heading: bool) -> None:
-    if with_heading:
+def _print_row(row: dict[str, Any], before: list[dict[str, Any]]) -> None:
+    """A row with other columns than the one `before` it begins a new table."""
+    if not before or before[0].keys() != row.keys():
+        if before:
+            print()
         _print_cells(row.keys())
         print("|---" * len(row) + "|")
     _print_cells(map(_cell, row.values()))

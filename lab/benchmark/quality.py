@@ -5,9 +5,9 @@ A protocol is a function from `Data` to rows. docs/quality.md describes each.
 
 from functools import partial
 
+from lab.benchmark import cone, trajectories
 from lab.benchmark import quality_photographs as photographs
 from lab.benchmark import quality_scans as scans
-from lab.benchmark import trajectories
 from lab.benchmark.quality_operators import operators
 
 PROTOCOLS = {
@@ -22,6 +22,8 @@ PROTOCOLS = {
     "tooth": scans.tooth,
     "neutron": scans.neutron,
     "fan": scans.fan,
+    "walnut": partial(cone.quality, load=cone.walnut_split),
+    "cylinder": partial(cone.quality, load=cone.cylinder_split),
     "brain": scans.brain,
     "radial": trajectories.radial,
     "spiral": trajectories.spiral,

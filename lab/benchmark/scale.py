@@ -1,4 +1,4 @@
-"""Cost against size, for whole `deblur` commands on a colour photograph."""
+"""Cost against size, for whole `deblur` commands on a colour photograph, and for cone-beam CT."""
 
 import tempfile
 from pathlib import Path
@@ -8,6 +8,7 @@ from PIL import Image
 from scipy.signal import fftconvolve
 from skimage.data import astronaut
 
+from lab.benchmark import cone
 from lab.benchmark.data import Data
 from lab.benchmark.scoring import Row, Rows
 from lab.benchmark.timing import RESTORE, measure_command
@@ -57,4 +58,4 @@ def _blurred_photo(height: int, width: int) -> np.ndarray:
     return np.tile(tile, repeats)[:height, :width]
 
 
-PROTOCOLS = {"size": size, "length": length}
+PROTOCOLS = {"size": size, "length": length, "cone": cone.scale}

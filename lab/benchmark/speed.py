@@ -16,7 +16,7 @@ from PIL import Image
 from skimage.data import camera
 
 import pnp
-from lab.benchmark import peers, trajectories
+from lab.benchmark import cone, peers, trajectories
 from lab.benchmark.data import TOOTH_AXIS, TOOTH_STRIDE, Data, blurred, noisy
 from lab.benchmark.scoring import Row, Rows, clipped_psnr
 from lab.benchmark.timing import RESTORE, Timing, measure, measure_command
@@ -205,10 +205,12 @@ def command(data: Data) -> Rows:
 PROTOCOLS = {
     "radon": partial(radon, degrees=180, lengths={}),
     "fan": partial(radon, degrees=360, lengths=FAN_LENGTHS),
+    "cone": partial(cone.projector_speed, row=_row),
     "pnp": plug_and_play,
     "tv": tv,
     "cnn": cnn,
     "tooth": tooth,
+    "walnut": partial(cone.walnut_speed, row=_row),
     "brain": brain,
     "radial": trajectories.radial_speed,
     "command": command,
