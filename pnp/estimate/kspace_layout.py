@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,9 @@ _RIDGE_OVER_REST = 8
 _LEAST_RIDGE = 3  # lines
 _BAND_SHARE = 0.02  # of the side, on each side of the image's middle and of its edge
 _AIR_POWER = 0.1  # of the edge's; a middle this dark is air
+_SHARED_ACROSS = 0.5  # of the power beside a cut; an object that only touches the edge has none on its far side
+_CUT_OVER_CUT = 2  # how much more of the object one cut must pass through than the other, to count
+_THROUGH_THE_BULK = 0.85  # of the object's greatest width; limbs that meet across the edge are thinner there
 _SEAM_OVER_EDGE = 2  # the jump across the middle, over that across the edge
 _SEAM_OVER_NEARBY = 1.6
 _NEAR_THE_EDGE = (-3, -2, 2, 3)  # lines
@@ -41,6 +45,10 @@ _ECHO = (
 _WRAPPED = (
     "The object is split across the image's edges, as when fftshift follows the FFT but no ifftshift precedes it, "
     "so it was moved to the middle" + _OVERRIDE
+)
+_PERHAPS_WRAPPED = (
+    "The object reaches opposite edges and leaves the middle empty; it was left where it is. If the image comes out "
+    "split, apply ifftshift before the FFT, or fftshift to the result. To silence this, give --as-is (as_is=True)."
 )
 _PARTIAL = "One side of k-space is empty (partial Fourier or an asymmetric echo); it is filled in from a smooth phase."
 _NOT_CARTESIAN = (
@@ -72,8 +80,11 @@ class Layout:
         return kspace
 
 
-def find_layout(kspace: Tensor, axes: int, maps: Tensor | None = None) -> Layout:
-    """From (..., coils, *sides), which is zero where it was not sampled. Each finding is given as a warning."""
+def find_layout(kspace: Tensor, axes: int, maps: Tensor | None = None, origin_is_known: bool = False) -> Layout:
+    """From (..., coils, *sides), which is zero where it was not sampled. Each finding is given as a warning.
+
+    With `origin_is_known`, the image is never moved.
+    """
     kspace = kspace.detach()
     peak = float(kspace.abs().max())
     if not peak:
@@ -87,6 +98,8 @@ def find_layout(kspace: Tensor, axes: int, maps: Tensor | None = None) -> Layout
     kspace = centring.centred(kspace)
     if is_partial((kspace != 0).flatten(0, 1).any(0)):
         _warn(_PARTIAL)
+    if origin_is_known:
+        return centring
     if maps is not None and kspace.shape[1] > 1:
         wrapped = _wrapped_by_maps(kspace, maps.detach().reshape(kspace.shape).to(kspace))
     else:
@@ -189,29 +202,62 @@ def _wrapped_by_maps(kspace: Tensor, maps: Tensor) -> tuple[bool, ...]:
     return as_given
 
 
+class _Outline(NamedTuple):
+    """What the image shows along one axis."""
+
+    has_seam: bool  # along its middle
+    is_split: bool  # the object runs on across the edge, and lies more there than in the middle
+    is_whole: bool  # a shift by half would split it
+    is_hollow: bool  # there is air along the middle
+    is_cut_in_bulk: bool  # the edge passes through the thick of the object
+
+
 def _wrapped_by_outline(kspace: Tensor) -> tuple[bool, ...]:
-    """A wrapped image has air along its middle and the object at its edges, or else a seam along its middle."""
+    """A wrapped image has air along its middle and the object across its edges, or else a seam along its middle."""
     axes = kspace.ndim - 2
     power = torch.zeros_like(kspace[0, 0].real)
     for coil in kspace.unbind(1):  # one at a time, since a volume is large
         power += _zero_filled(coil, axes).abs().square().sum(0)
-    lines = [power.movedim(axis, 0).flatten(1).cpu().numpy() for axis in range(axes)]
-    middles = [_middle_over_edge(each) for each in lines]
-    seams = [_has_seam(np.sqrt(each)) for each in lines]
-    if min(middles) > _AIR_POWER and not all(seams):
+    outlines = [_outline(power.movedim(axis, 0).flatten(1).cpu().numpy()) for axis in range(axes)]
+    if all(each.has_seam for each in outlines):
+        return (True,) * axes
+    suspects = [each for each in outlines if each.is_split and each.is_hollow]
+    if not suspects:
         return (False,) * axes
-    return tuple(middle < 1 or has_seam for middle, has_seam in zip(middles, seams, strict=True))
+    witnesses = sum(each.is_split or each.has_seam for each in outlines)
+    if witnesses < 2 and not suspects[0].is_cut_in_bulk:
+        _warn(_PERHAPS_WRAPPED)
+        return (False,) * axes
+    # The mistake shifts every axis, also one along which the object is too far off centre to show it.
+    return tuple(each.has_seam or not each.is_whole for each in outlines)
 
 
-def _middle_over_edge(lines: np.ndarray) -> float:
+def _outline(lines: np.ndarray) -> _Outline:
+    """From the image's power, as (lines, pixels)."""
+    side = len(lines)
     profile = lines.mean(1)
-    reach = math.ceil(_BAND_SHARE * len(profile))
-    band = np.arange(-reach, reach)
-    middle = profile.take(band + len(profile) // 2, mode="wrap").mean()
-    edge = profile.take(band, mode="wrap").mean()
-    if edge < _AIR_POWER * profile.max():  # air at the edge too: two knees, say
-        return math.inf
-    return float(middle / edge)
+    air = _AIR_POWER * profile.max()
+    edge, across_edge = _at_cut(lines, 0)
+    middle, across_middle = _at_cut(lines, side // 2)
+    runs_on = across_edge > max(air, _SHARED_ACROSS * edge, _CUT_OVER_CUT * across_middle)
+    # This sum is the correlation of neighbours in k-space, whose sign a shift by half turns over.
+    alternates = profile @ np.cos(2 * np.pi * (np.arange(side) - side // 2) / side) < 0
+    widths = (lines > _AIR_POWER * lines[[-1, 0]].max()).sum(1)
+    return _Outline(
+        has_seam=_has_seam(np.sqrt(lines)),
+        is_split=bool(runs_on and alternates),
+        is_whole=across_middle > max(air, _CUT_OVER_CUT * across_edge),
+        is_hollow=middle < _AIR_POWER * edge,
+        is_cut_in_bulk=bool(widths[[-1, 0]].mean() > _THROUGH_THE_BULK * widths.max()),
+    )
+
+
+def _at_cut(lines: np.ndarray, index: int) -> tuple[float, float]:
+    """The mean power in a band around the cut before that line, and how much of it both sides have."""
+    band = np.arange(math.ceil(_BAND_SHARE * len(lines)))
+    before = lines.take(index - 1 - band, axis=0, mode="wrap")
+    after = lines.take(index + band, axis=0, mode="wrap")
+    return float((before + after).mean() / 2), float(np.minimum(before, after).mean())
 
 
 def _has_seam(lines: np.ndarray) -> bool:

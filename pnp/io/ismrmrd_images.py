@@ -119,7 +119,7 @@ def _cartesian(path: Path, raw: RawFile, encoding: Encoding, frames: Frames) -> 
     if len(frames) * math.prod(grid.shape) > _MOST_ACCELERATION * sum(each.data.shape[1] for each in readouts):
         raise InputError(f"{path} claims a matrix of {size_text(grid.shape)}, but holds next to none of it.")
 
-    scan = MriScan([grid.filled(frame) for frame in frames.values()], is_volume)
+    scan = MriScan([grid.filled(frame) for frame in frames.values()], is_volume, origin_is_known=True)
     recon = encoding.recon.matrix[-len(grid.shape) :]
     scan.image_shape = tuple(map(min, recon, grid.shape))
     if coils > 1:

@@ -194,6 +194,7 @@ def _add_fastmri_header(path: Path, scan: MriScan) -> None:
         if "ismrmrd_header" not in file:
             return
         xml = np.ravel(file["ismrmrd_header"][()])[0]
+    scan.origin_is_known = True
     try:
         encodings = parse_encodings(path, xml)
     except InputError:

@@ -25,6 +25,7 @@ class MriScan:
     readout_axis: int = -1
     spacing: tuple[float, float, float] | None = None  # (dz, dy, dx), in mm
     bart_dimensions: tuple[int, ...] | None = None  # of the file, if it is BART's
+    origin_is_known: bool = False  # a scanner's formats fix where the middle of the image is
 
 
 class Space(NamedTuple):

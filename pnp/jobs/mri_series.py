@@ -30,7 +30,8 @@ class CartesianSeries:
             items = [self._as_stored(index) for index in surveyed[: 1 if scan.is_volume else None]]
             kspace = torch.stack([item.kspace for item in items])
             given = [item.maps for item in items if item.maps is not None]
-            self._layout = find_layout(kspace, len(self._sides), torch.stack(given) if given else None)
+            surveyed_maps = torch.stack(given) if given else None
+            self._layout = find_layout(kspace, len(self._sides), surveyed_maps, scan.origin_is_known)
 
     def restore(self, index: int, keywords: Keywords) -> Result:
         item = self._as_stored(index).centred(self._layout)

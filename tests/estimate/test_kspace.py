@@ -108,6 +108,48 @@ def test_a_shift_along_one_axis():
     np.testing.assert_allclose(centred(right * (-1) ** np.arange(48))[0], right, atol=1e-9)
 
 
+def oval(row, column, size):
+    rows, columns = places(64, 64)
+    inside = np.hypot((rows - row) / 0.8, (columns - column) / 0.65) < size
+    spot = np.hypot(rows - row + 0.35 * size, columns - column) < 0.2 * size
+    return inside * (0.6 + 0.1 * np.sin(9 * rows + 5 * columns)) + 0.4 * spot
+
+
+def at_the_edges():
+    rows, columns = places(64, 64)
+    yield from (oval(0.65, 0, 0.7), oval(0, -0.7, 0.7), oval(0.7, 0.7, 0.7))
+    yield oval(0, 0.6, 0.65) + oval(0, -0.6, 0.65)  # two legs
+    yield oval(0.5, 0.65, 0.6) + oval(0.5, -0.65, 0.6)
+    yield (abs(columns) < 0.7) * np.exp(-3 * rows)  # under a surface coil
+    yield np.exp(-3 * (rows + columns))
+
+
+@pytest.mark.parametrize("image", list(at_the_edges()))
+@pytest.mark.parametrize("sampled", [1, lines(64, 2, 16), lines(64, 2, 16)[:, None]], ids=["all", "columns", "rows"])
+@pytest.mark.parametrize("coils", [1, 6])
+def test_an_object_that_touches_the_edges_stays_where_it_is(image, sampled, coils):
+    kspace = noisy(fft(ring_coils(coils, 64) * image)) * sampled
+    assert np.array_equal(centred(kspace)[0], kspace)
+
+
+def test_a_doubtful_split_is_only_named():
+    assert "ifftshift before the FFT" in centred(fft(oval(0, 0.65, 0.65) + oval(0, -0.65, 0.65))[None])[1]
+
+
+@pytest.mark.parametrize("place", [(0, 0.4, 0.5), (-0.5, 0, 0.5), (0.1, -0.5, 0.4), (0.2, 0.2, 0.6), (0.65, 0, 0.7)])
+@pytest.mark.parametrize("sampled", [1, lines(64, 2, 16)], ids=["all", "columns"])
+def test_an_object_off_centre_is_moved_along_both_axes(place, sampled):
+    images = ring_coils(3, 64) * oval(*place)
+    found = centred(np.fft.fftshift(np.fft.fft2(images, norm="ortho"), (1, 2)) * sampled)[0]
+    np.testing.assert_allclose(found, fft(images) * sampled, atol=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_known_origin_is_kept():
+    split = torch.tensor(fft(np.fft.fftshift(body(48)))[None])
+    assert not any(find_layout(split, 2, origin_is_known=True).image_shifts)
+
+
 @pytest.mark.parametrize("kept", [np.s_[:, 16:], np.s_[:, :-16], np.s_[..., 20:]], ids=str)
 def test_a_short_side_is_found(kept):
     found, said = centred(fft(body(64)[None])[kept])
