@@ -3,6 +3,8 @@
 In line integrals, a view's sum along the bins is the same at every angle, though its shape changes.
 """
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -13,7 +15,10 @@ _RANGE_QUANTILES = (0.001, 0.99)
 _END_PARTS = 50  # an end is the outermost of this many parts of a line
 _DIM_QUANTILE = 0.1  # of an end; a holder may shade so much of it
 _BRIGHT = 0.6  # of the range
-_LEVEL_ENDS = 0.03  # of the range: air hardly changes from an end to the part beside it
+_STRIP_PARTS = 100  # of a line
+_WIDE_STRIP = 3  # such parts, to even out the gains of single columns
+_LEVEL_STRIPS = 4  # fewer can straddle the peak at a tube's wall
+_LEVEL_STEP = 0.03  # of the height, from strip to strip; the flattest tube, a parabola, rises by 0.04
 _BRIGHTER_THAN_MEAN = 0.05  # of the range
 _NEGATIVE = 0.05  # of the top; counts less their dark field are no further below zero
 _AIR_QUANTILE = 0.9  # of the brightest tenth of the lines
@@ -35,24 +40,31 @@ def holds_counts(sample: np.ndarray) -> bool:
     span = top - low
     if span <= 0 or low < -_NEGATIVE * top:
         return False
-    is_whole = bool((sample == sample.round()).all())
+    is_whole = _is_whole(sample)
 
     for lines in (smooth, smooth.swapaxes(1, 2)):
-        width = max(1, lines.shape[-1] // _END_PARTS)
         if lines.shape[-1] < _NARROWEST_FRAME:
             continue
-        ends = np.stack([lines[..., :width], lines[..., -width:]]).reshape(2, -1)
-        beside = np.stack([lines[..., width : 3 * width], lines[..., -3 * width : -width]]).reshape(2, -1)
+        ends = _ends(lines)
         is_bright = np.quantile(ends, _DIM_QUANTILE, axis=1) > low + _BRIGHT * span
-        # The line integrals of a tube wider than the detector are highest at the ends too, but still rising.
-        is_level = np.median(ends) - np.median(beside) < _LEVEL_ENDS * span
-        if is_bright.all() and (is_whole or is_level) and (lines is smooth or is_whole or low > 0):
+        # The line integrals of a tube that fills the detector are highest at the ends too, but not level.
+        is_level = np.array([_starts_level(each, low) for each in (lines, lines[..., ::-1])])
+        is_air = is_level.all() or (is_whole and is_level.any())
+        if is_bright.all() and is_air and (lines is smooth or is_whole or low > 0):
             return bool(np.median(ends) > smooth.mean())
-        # An object that covers an end, or both, in whole numbers that were not stretched down to zero.
-        is_brighter = is_bright.any() or ends.mean() > smooth.mean() + _BRIGHTER_THAN_MEAN * span
-        if lines is smooth and is_whole and low > 0 and is_brighter:
+        # An object that covers one end, in whole numbers that were not stretched down to zero.
+        is_mostly_bright = np.median(ends, axis=1) > max(low + _BRIGHT * span, smooth.mean())
+        if lines is smooth and is_whole and low > 0 and (is_mostly_bright & is_level).any():
             return True
     return False
+
+
+def may_hold_counts(sample: np.ndarray) -> bool:
+    """Whether whole numbers rise to the ends: counts behind a wide object do, and so do a wide tube's integrals."""
+    smooth = _despiked(sample)
+    low, top = np.quantile(smooth, _RANGE_QUANTILES)
+    is_brighter = _ends(smooth).mean() > smooth.mean() + _BRIGHTER_THAN_MEAN * (top - low)
+    return bool(is_brighter and low > 0 and _is_whole(sample))
 
 
 def open_beam(counts: np.ndarray) -> float:
@@ -91,6 +103,27 @@ def lies_on_its_side(projections: np.ndarray) -> bool:
     if smooth[:, [0, -1]].mean() < 0 < smooth[:, :, [0, -1]].mean():  # the object runs from left to right
         margin = _LIKELY_ON_ITS_SIDE
     return margin * _unsteadiness(smooth, 0, 1) < _unsteadiness(smooth, 0, 2)
+
+
+def _is_whole(sample: np.ndarray) -> bool:
+    return bool((sample == sample.round()).all())
+
+
+def _ends(lines: np.ndarray) -> np.ndarray:
+    """The values at each end of all the lines: (2, values)."""
+    width = max(1, lines.shape[-1] // _END_PARTS)
+    return np.stack([lines[..., :width], lines[..., -width:]]).reshape(2, -1)
+
+
+def _starts_level(lines: np.ndarray, low: float) -> bool:
+    """Whether the first few strips of the lines neither rise nor fall, for their height above `low`."""
+    narrow = math.ceil(lines.shape[-1] / _STRIP_PARTS)
+    for width in (narrow, _WIDE_STRIP * narrow):
+        strips = np.split(lines[..., : _LEVEL_STRIPS * width], _LEVEL_STRIPS, axis=-1)
+        levels = np.array([np.median(strip) for strip in strips])
+        if abs(np.diff(levels)).max() < _LEVEL_STEP * (levels[0] - low):
+            return True
+    return False
 
 
 def _despiked(sample: np.ndarray) -> np.ndarray:

@@ -118,7 +118,8 @@ def _looks_like_counts(sample: np.ndarray) -> bool:
         )
         return True
     mean = sample.mean(0)
-    if sinogram.edge_level(mean).mean() > _RAW_EDGE_LEVEL * mean.mean() > 0:
+    has_high_edges = sinogram.edge_level(mean).mean() > _RAW_EDGE_LEVEL * mean.mean() > 0
+    if has_high_edges or scan_order.may_hold_counts(sample):
         _warn("The sinogram is highest at its edges, as raw counts are; if it holds counts, give --values counts.")
     return False
 

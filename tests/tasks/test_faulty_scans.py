@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from pnp.automatic.rules.ct_air import InTheMiddle, share_with_matter
 from pnp.automatic.rules.ct_errors import Whitened
 from pnp.cli import main
 from pnp.estimate.axis import find_axis
+from pnp.estimate.scan_order import holds_counts
 from pnp.estimate.sinogram import in_degrees
 from pnp.operators import Radon
 from pnp.priors.base import Denoiser
@@ -279,6 +281,35 @@ def test_a_stack_is_read_in_any_order_with_no_angles(axes, words, raw):
     said = " ".join(str(each.message) for each in heard)
     assert error(image, expected) < 0.03
     assert ("as counts" in said) == raw and (words or "") in said and bool(said) == bool(words or raw)
+
+
+@pytest.mark.parametrize("bins", [64, 96, 128, 256])
+@pytest.mark.parametrize("scale", [None, 1000, 50000])
+def test_a_tube_that_fills_the_detector_is_not_taken_for_counts(bins, scale):
+    half = bins / 2
+    for radius in (*np.arange(0.96, 1.2, 0.02), 1.3, 2):
+        for shift, core in ((0, 0), (0, 0.15), (0.02, 0.15)):
+            tube = ((shift, 0, radius, 1), (shift, 0, radius - 0.1, -1), (0, 0, 0.5, core))
+            y = noisy(project(discs=np.multiply(tube, [half, half, half, 1 / half]), bins=bins), 0.002)
+            if scale:
+                y = np.round(scale * y)
+            assert not holds_counts(y[None]), (radius, shift, core)
+
+
+@pytest.mark.parametrize(("radius", "center"), [(90, None), (117, None), (150, 40)])
+def test_counts_with_a_little_air_are_recognised(radius, center):
+    assert holds_counts(counted(project(discs=((0, 0, radius, 0.005),), bins=256, center=center), 2000)[None])
+
+
+def test_counts_with_no_air_get_a_warning():
+    with pytest.warns(pnp.InputWarning, match="give --values counts"):
+        fbp(counted(project(discs=((0, 0, 60, 0.005),))), center=31.5)
+
+
+@pytest.mark.parametrize("name", ["neutron_360_stripes.tif", "cylinder", "tooth.h5", "diamond_pin.nxs"])
+def test_measured_counts_are_recognised_with_no_flats(reference, name):
+    with io.open_scan(reference / "ct" / name) as scan:
+        assert arrange(replace(scan.projections, darks=None, flats=None), None, ScanOptions()).holds_counts
 
 
 def test_a_measured_scan_on_its_side_is_recognised(reference):
