@@ -21,6 +21,8 @@ _AXIS_PLAY = 8  # half bins
 _PULSING = 0.02  # the spread of the views' widths, over their mean, above which the object is oblong
 _LEAST_GROWTH = 1.3  # of the squared difference between views, from one step apart to two
 _SAME_VIEW = 0.45  # of the squared difference between neighbours
+_NOISE_MARGIN = 60  # that growth, summed over a view, must be this many times the squared noise of one value
+_NEARER_ONE_STEP = 0.2  # of that growth
 _SLOW_SHARE = 8  # only the lowest of this many parts of the spectrum is the same wherever the bins fall
 _TINY = 1e-30
 
@@ -135,12 +137,18 @@ def _ends_as_it_began(views: np.ndarray) -> bool:
         return float(np.mean([np.square(views[one] - views[other]).mean() for one, other in pairs]))
 
     one_step = distance((0, 1), (-1, -2))
-    if distance((0, 2), (-1, -3)) < _LEAST_GROWTH * one_step:  # it is only noise
+    two_steps = distance((0, 2), (-1, -3))
+    if two_steps < _LEAST_GROWTH * one_step:  # it is only noise
         return False
-    if distance((0, -1)) > _SAME_VIEW * min(distance((0, 1)), distance((-1, -2))):
+    gap = distance((0, -1))
+    if gap > _SAME_VIEW * min(distance((0, 1)), distance((-1, -2))):
+        return False
+    # Between repeats the gap is noise, which cancels in the growth. With few values, a small gap may be chance.
+    growth = two_steps - one_step
+    if growth * views.shape[1] < _NOISE_MARGIN * gap:
         return False
     # If the last repeats the first, each is also a step from the other's neighbour, and not two.
-    return distance((0, -2), (1, -1)) < one_step / _SAME_VIEW
+    return distance((0, -2), (1, -1)) < one_step + _NEARER_ONE_STEP * growth
 
 
 def lowest_point(before: float, at: float, after: float) -> float:
