@@ -29,6 +29,7 @@ _NARROWEST_FRAME = 16
 _SMOOTHED_PARTS = 32  # of a side; noise is averaged over one
 _NO_CHANGE = 0.01  # of the contrast
 _CLEARLY = 3  # times steadier, to overturn the usual order
+_PERHAPS = 1.3  # times steadier, to doubt it
 _CLEARLY_ON_ITS_SIDE = 2.0
 _LIKELY_ON_ITS_SIDE = 1.3
 
@@ -86,11 +87,14 @@ def planes_are_views(sample: np.ndarray, usually: bool) -> bool:
     if len(sample) < _SHORTEST_AXIS:
         return False
     smooth = _smoothed(sample)
-    as_views = min(_unsteadiness(smooth, 0, 2), _unsteadiness(smooth, 0, 1))
-    as_sinograms = min(_unsteadiness(smooth, 1, 2), _unsteadiness(smooth, 2, 1))
     if usually:
-        return as_views < _CLEARLY * as_sinograms
-    return _CLEARLY * as_views < as_sinograms
+        return _lead_of_sinograms(smooth, centred=True) < _CLEARLY
+    return _CLEARLY * _lead_of_sinograms(smooth, centred=False) < 1
+
+
+def may_be_sinograms(sample: np.ndarray) -> bool:
+    """Whether the planes look more like sinograms than like projections, if not clearly."""
+    return min(sample.shape) >= _SHORTEST_AXIS and _lead_of_sinograms(_smoothed(sample), centred=True) > _PERHAPS
 
 
 def lies_on_its_side(projections: np.ndarray) -> bool:
@@ -135,12 +139,25 @@ def _smoothed(sample: np.ndarray) -> np.ndarray:
     return ndimage.uniform_filter(_despiked(sample).astype(float), widths)
 
 
-def _unsteadiness(smooth: np.ndarray, views: int, bins: int) -> float:
-    """How much the sums along `bins` change along `views`, over how much the values do. 1 if nothing changes."""
+def _lead_of_sinograms(smooth: np.ndarray, centred: bool) -> float:
+    """How many times steadier the sums are if the planes are sinograms than if they are projections."""
+    as_views = min(_unsteadiness(smooth, 0, 2, centred), _unsteadiness(smooth, 0, 1, centred))
+    as_sinograms = min(_unsteadiness(smooth, 1, 2), _unsteadiness(smooth, 2, 1))
+    return as_views / as_sinograms
+
+
+def _unsteadiness(smooth: np.ndarray, views: int, bins: int, centred: bool = False) -> float:
+    """How much the sums along `bins` change along `views`, over how much the values do. 1 if nothing changes.
+
+    A small object far from the axis is missing from the median view, so its sums are steady only if `centred`.
+    """
     change = smooth - np.median(smooth, axis=views, keepdims=True)
     rows = 3 - views - bins
+    sums = change.mean(bins, keepdims=True)
+    if centred:
+        sums -= np.median(sums, axis=views, keepdims=True)
     # Medians over the views, since some may be blocked.
-    of_sums = np.median(abs(change.mean(bins, keepdims=True)).mean((rows, bins)))
+    of_sums = np.median(abs(sums).mean((rows, bins)))
     of_values = np.median(abs(change).mean((rows, bins)))
     least = _NO_CHANGE * np.median(smooth.std((rows, bins))) + np.finfo(float).tiny
     return float((of_sums + least) / (of_values + least))

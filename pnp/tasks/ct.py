@@ -51,7 +51,7 @@ def ct(
     ----------
     sinogram : array or tensor
         Line integrals, −log(counts / flat), or the counts themselves. They are shaped (views, bins),
-        (slices, views, bins), or as projections, (views, rows, columns), which a cone beam's must be.
+        (slices, views, bins), or as projections, (views, rows, columns), as a cone beam's usually are.
         NaN and infinite values have no say.
     angles : array, optional
         Of the views, in degrees. By default they are even over half a turn or a full one, as the views show.

@@ -131,8 +131,9 @@ def _axes(projections: Projections, sample: np.ndarray, views: int | None, optio
     if projections.order_is_known and stored == SINOGRAMS:
         return SINOGRAMS
 
-    is_stated = options.layout == "projections" or options.beam == "cone" or options.axis is not None
-    if not (is_stated or projections.order_is_known or _planes_are_views(projections.data, sample, views)):
+    is_stated = options.layout == "projections" or options.axis is not None or projections.order_is_known
+    usually = stored == PROJECTIONS or options.beam == "cone"
+    if not (is_stated or _planes_are_views(projections.data, sample, views, usually)):
         return _order_of_sinograms(projections, sample, views)
     if options.axis == "horizontal":
         return PROJECTIONS_ON_THEIR_SIDE
@@ -142,9 +143,9 @@ def _axes(projections: Projections, sample: np.ndarray, views: int | None, optio
     return PROJECTIONS
 
 
-def _planes_are_views(frames: Frames, sample: np.ndarray, views: int | None) -> bool:
+def _planes_are_views(frames: Frames, sample: np.ndarray, views: int | None, usually: bool) -> bool:
     planes, height, width = frames.stored_shape
-    usually = frames.axes == PROJECTIONS
+    is_doubted = False
     if planes == 1:
         return False
     if views is not None and (views == planes) != (views in (height, width)):
@@ -153,8 +154,9 @@ def _planes_are_views(frames: Frames, sample: np.ndarray, views: int | None) -> 
         found = usually
     else:
         found = scan_order.planes_are_views(sample, usually or planes > _MOST_SLICES_PER_VIEW * height)
+        is_doubted = usually and scan_order.may_be_sinograms(sample)
 
-    if found and not usually:
+    if found and (is_doubted or not usually):
         _warn(f"The stack is taken as {planes} projections; if they are sinograms, give --layout sinograms.")
     elif usually and not found:
         _warn(f"The stack is taken as {planes} sinograms; if they are projections, give --layout projections.")

@@ -18,6 +18,7 @@ from pnp.cli import main
 from pnp.estimate.axis import find_axis
 from pnp.estimate.scan_order import holds_counts
 from pnp.estimate.sinogram import in_degrees
+from pnp.io.projections import PROJECTIONS_ON_THEIR_SIDE, SINOGRAMS, Frames, Projections
 from pnp.operators import Radon
 from pnp.priors.base import Denoiser
 from pnp.tasks import ct_slices
@@ -253,6 +254,16 @@ def test_the_arc_and_its_end_are_told_from_the_views(arc, source, includes_end, 
     np.testing.assert_allclose(in_degrees(None, y, fan=bool(source)), angles)
 
 
+@pytest.mark.parametrize("sigma", [0.003, 0.01, 0.03])
+@pytest.mark.parametrize("bins", [33, 49, 96])
+def test_noise_is_not_taken_for_an_included_end(bins, sigma):
+    angles = np.arange(0, 180, 4.5)
+    scale = bins / BINS
+    y = project(angles, np.multiply(DISCS, [scale, scale, scale, 1 / scale]), bins)
+    for seed in range(40):
+        np.testing.assert_allclose(in_degrees(None, noisy(y, sigma, seed), False), angles)
+
+
 def test_symmetry_is_no_full_turn():
     four = [(x, y, 6, 0.05) for x, y in ((15, 0), (0, 15), (-15, 0), (0, -15))]
     np.testing.assert_allclose(in_degrees(None, noisy(project(discs=four)), False), HALF_TURN)
@@ -314,7 +325,42 @@ def test_measured_counts_are_recognised_with_no_flats(reference, name):
 
 def test_a_measured_scan_on_its_side_is_recognised(reference):
     with io.open_scan(reference / "ct/cylinder") as scan, pytest.warns(pnp.InputWarning, match="horizontal"):
-        arrange(scan.projections, None, ScanOptions(beam="cone", source_distance=309, detector_distance=458))
+        cone = ScanOptions(beam="cone", source_distance=309, detector_distance=458)
+        assert arrange(scan.projections, None, cone).projections.data.axes == PROJECTIONS_ON_THEIR_SIDE
+
+
+CONE = ScanOptions(beam="cone", source_distance=210, detector_distance=554)
+
+
+def check_both_orders_of_a_cone(y, angles=None):
+    with warnings.catch_warnings(action="error"):
+        assert arrange(Projections(Frames.of(y, SINOGRAMS)), angles, CONE).projections.shape == y.shape
+    with pytest.warns(pnp.InputWarning, match=f"{y.shape[1]} sinograms"):
+        swapped = arrange(Projections(Frames.of(y.swapaxes(0, 1), SINOGRAMS)), angles, CONE)
+    np.testing.assert_array_equal(swapped.projections.read([3]).data[:, 0], y[:, 3])
+
+
+@pytest.mark.parametrize("angles", [None, FULL_TURN], ids=["no angles", "angles"])
+def test_a_cone_is_read_in_either_order(angles):
+    check_both_orders_of_a_cone(projections(FULL_TURN), angles)
+
+
+def test_a_small_object_far_from_the_axis_stays_projections():
+    radii = np.sqrt(np.maximum(25 - (np.arange(32) - 18) ** 2, 0))
+    y = noisy(np.stack([project(FULL_TURN, ((22, 0, radius, 0.1),), source=100) for radius in radii], 1), 0.003)
+    with warnings.catch_warnings(action="error"):
+        assert arrange(Projections(Frames.of(y, SINOGRAMS)), None, CONE).projections.shape == y.shape
+
+
+def test_a_cone_whose_order_is_unclear_gets_a_warning(reference):
+    with io.open_scan(reference / "ct/cylinder") as scan:
+        y = scan.projections.data.read(range(175)).transpose(2, 0, 1)
+    with pytest.warns(pnp.InputWarning, match="--layout"):
+        arrange(Projections(Frames.of(y, SINOGRAMS)), None, CONE)
+
+
+def test_a_measured_cone_is_read_in_either_order(reference):
+    check_both_orders_of_a_cone(np.load(reference / "ct/walnut.npz")["projections"])
 
 
 def test_what_is_guessed_can_be_stated():
