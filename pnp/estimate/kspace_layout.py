@@ -23,6 +23,7 @@ _PEAK_OVER_MIDDLE = 2  # in magnitude, over that width
 _RIDGE_HEIGHT = 0.4  # of the peak: every spoke or arm passes through the centre, and reaches about that
 _RIDGE_OVER_REST = 8
 _LEAST_RIDGE = 3  # lines
+_LEAST_RIDGE_IN_VOLUME = 8  # a thin object peaks alike in all of a few partitions
 _BAND_SHARE = 0.02  # of the side, on each side of the image's middle and of its edge
 _AIR_POWER = 0.1  # of the edge's; a middle this dark is air
 _SHARED_ACROSS = 0.5  # of the power beside a cut; an object that only touches the edge has none on its far side
@@ -54,6 +55,11 @@ _PARTIAL = "One side of k-space is empty (partial Fourier or an asymmetric echo)
 _NOT_CARTESIAN = (
     "Every line of this k-space passes through its peak, so it is radial or spiral; give its trajectory with "
     "--trajectory (trajectory=). If it is Cartesian, give --as-is (as_is=True)."
+)
+_STACK = (
+    "In a central plane of this k-space every line passes through the peak, so it is a stack of stars or spirals. "
+    "Transform it along its partitions, and give the slices with --trajectory (trajectory=). "
+    "If it is Cartesian, give --as-is (as_is=True)."
 )
 
 
@@ -93,6 +99,8 @@ def find_layout(kspace: Tensor, axes: int, maps: Tensor | None = None, origin_is
     magnitude = kspace.abs().square().sum((0, 1)).sqrt().cpu().numpy()
     if axes == 2 and (_has_ridge(magnitude) or _has_ridge(magnitude.T)):
         raise InputError(_NOT_CARTESIAN)
+    if axes == 3 and _is_stack_of_ridges(magnitude):
+        raise InputError(_STACK)
 
     centring = Layout(_kspace_shifts(magnitude))
     kspace = centring.centred(kspace)
@@ -151,6 +159,14 @@ def _has_ridge(magnitude: np.ndarray) -> bool:
     return bool(lowest_peak > max(_RIDGE_HEIGHT * magnitude.max(), _RIDGE_OVER_REST * np.median(magnitude)))
 
 
+def _is_stack_of_ridges(magnitude: np.ndarray) -> bool:
+    """Whether any of a volume's planes through its peak has a ridge."""
+    peak = np.unravel_index(magnitude.argmax(), magnitude.shape)
+    planes = [magnitude.take(index, axis) for axis, index in enumerate(peak)]
+    planes += [plane.T for plane in planes]
+    return any(len(plane) >= _LEAST_RIDGE_IN_VOLUME and _has_ridge(plane) for plane in planes)
+
+
 def _kspace_shifts(magnitude: np.ndarray) -> tuple[int, ...]:
     middle = tuple(side // 2 for side in magnitude.shape)
     # Roots, so that one huge spike does not outweigh a broad peak.
@@ -207,7 +223,7 @@ class _Outline(NamedTuple):
 
     has_seam: bool  # along its middle
     is_split: bool  # the object runs on across the edge, and lies more there than in the middle
-    is_whole: bool  # a shift by half would split it
+    is_whole: bool  # a shift by half would cut through the thick of it
     is_hollow: bool  # there is air along the middle
     is_cut_in_bulk: bool  # the edge passes through the thick of the object
 
@@ -242,13 +258,12 @@ def _outline(lines: np.ndarray) -> _Outline:
     runs_on = across_edge > max(air, _SHARED_ACROSS * edge, _CUT_OVER_CUT * across_middle)
     # This sum is the correlation of neighbours in k-space, whose sign a shift by half turns over.
     alternates = profile @ np.cos(2 * np.pi * (np.arange(side) - side // 2) / side) < 0
-    widths = (lines > _AIR_POWER * lines[[-1, 0]].max()).sum(1)
     return _Outline(
         has_seam=_has_seam(np.sqrt(lines)),
         is_split=bool(runs_on and alternates),
-        is_whole=across_middle > max(air, _CUT_OVER_CUT * across_edge),
+        is_whole=across_middle > max(air, _CUT_OVER_CUT * across_edge) and _cuts_the_bulk(lines, side // 2),
         is_hollow=middle < _AIR_POWER * edge,
-        is_cut_in_bulk=bool(widths[[-1, 0]].mean() > _THROUGH_THE_BULK * widths.max()),
+        is_cut_in_bulk=_cuts_the_bulk(lines, 0),
     )
 
 
@@ -258,6 +273,13 @@ def _at_cut(lines: np.ndarray, index: int) -> tuple[float, float]:
     before = lines.take(index - 1 - band, axis=0, mode="wrap")
     after = lines.take(index + band, axis=0, mode="wrap")
     return float((before + after).mean() / 2), float(np.minimum(before, after).mean())
+
+
+def _cuts_the_bulk(lines: np.ndarray, index: int) -> bool:
+    """Whether the object is about at its widest at the cut before that line."""
+    beside = [index - 1, index]
+    widths = (lines > _AIR_POWER * lines[beside].max()).sum(1)
+    return bool(widths[beside].mean() > _THROUGH_THE_BULK * widths.max())
 
 
 def _has_seam(lines: np.ndarray) -> bool:

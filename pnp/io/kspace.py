@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pnp.errors import InputError
 from pnp.io.arrays import CONTAINERS, choose, is_matrix, is_no_scalar, open_arrays
@@ -22,6 +23,10 @@ from pnp.io.stored import Stored
 from pnp.io.trajectory import read_trajectory, with_trajectory
 
 _MOST_COILS = 64  # of the largest common head coil
+_PATCH = 5  # samples; about the reach of a coil's map in k-space
+_PATCHES = 400  # several for each sample of a patch
+_ROUNDING = 1e-6  # of single precision
+_CLEARLY_SIMPLER = 0.9  # a judgement
 _NAMES_OF_KSPACE = ("kspace",)
 _NAMES_OF_MAPS = ("maps", "sens", "smaps", "sensitivities", "sens_maps", "coil_maps", "csm")
 
@@ -209,14 +214,45 @@ def _add_fastmri_header(path: Path, scan: MriScan) -> None:
         scan.spacing = (spacing[0], spacing[2], spacing[1])
 
 
-def parts_axis(shape: tuple[int, ...]) -> int | None:
+def parts_axis(values: np.ndarray) -> int | None:
     """The axis of a real array that can hold real and imaginary parts: the last, or one before the image's."""
+    shape = values.shape
     if len(shape) < 3:
         return None
     if shape[-1] == 2:
         return len(shape) - 1
     # deepinv has (batch, 2, H, W) and (batch, 2, coils, H, W), where the batch may be 2 as well.
-    return next((axis for axis in (1, 0, 2) if axis < len(shape) - 2 and shape[axis] == 2), None)
+    axes = [axis for axis in (1, 0, 2) if axis < len(shape) - 2 and shape[axis] == 2]
+    if len(axes) < 2 or not np.isfinite(values).all():
+        return next(iter(axes), None)
+    sample = values
+    for axis in range(len(shape) - 2):
+        if axis not in axes:
+            sample = sample.take([shape[axis] // 2], axis)
+    spreads = [_spread(sample.take(0, axis) + 1j * sample.take(1, axis).astype(float)) for axis in axes]
+    if min(spreads) < _CLEARLY_SIMPLER * spreads[0]:
+        return axes[spreads.index(min(spreads))]
+    return axes[0]
+
+
+def _spread(kspace: np.ndarray) -> float:
+    """The geometric mean of the singular values of the strongest patches, which is low if coils see one object.
+
+    Each part alone has a Hermitian image: the object, and a twin turned by 180°. Only the true pair cancels the twin.
+    """
+    channels = kspace.reshape(-1, *kspace.shape[-2:])
+    if min(channels.shape[1:]) < _PATCH:
+        return 0
+    windows = sliding_window_view(channels, (len(channels), _PATCH, _PATCH))[0]
+    # A patch is as strong as its weakest sample, so those with gaps come last.
+    strengths = sliding_window_view(np.linalg.norm(channels, axis=0), (_PATCH, _PATCH)).min((2, 3))
+    strongest = np.argsort(strengths, axis=None)[-_PATCHES:]
+    strongest = strongest[strengths.flat[strongest] > 0]
+    if not len(strongest):
+        return 0
+    patches = windows[np.unravel_index(strongest, strengths.shape)].reshape(len(strongest), -1)
+    singular = np.linalg.svd(patches, compute_uv=False)
+    return float(np.exp(np.log(singular + _ROUNDING * singular[0]).mean()))
 
 
 def _may_be_complex(array: Stored) -> bool:
@@ -226,7 +262,7 @@ def _may_be_complex(array: Stored) -> bool:
 def _as_complex(path: Path, values: np.ndarray, is_kspace: bool) -> np.ndarray:
     if values.dtype.kind == "c":
         return values
-    axis = parts_axis(values.shape)
+    axis = parts_axis(values)
     if axis == values.ndim - 1:
         return values[..., 0] + 1j * values[..., 1]
     if axis is not None and is_kspace:  # two coils' maps may well be real

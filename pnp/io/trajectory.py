@@ -14,6 +14,7 @@ from pnp.io.mri_scan import MriScan
 from pnp.io.paths import Spec, split_spec
 
 _USUAL_NAMES = ("trajectory", "traj", "ktraj", "k", "coord", "coords")
+_CLEARLY_NEARER = 0.8  # a judgement; in the right order, the signal lies about three times nearer to the centre
 
 
 def read_trajectory(spec: Spec) -> np.ndarray:
@@ -64,7 +65,7 @@ def with_trajectory(scan: MriScan, points: np.ndarray, source: Spec, points_sour
 
     kspace = []
     for values in scan.kspace:
-        images = _samples_last(values.squeeze(), trajectories[0].shape[:-1], source)
+        images = _samples_last(values.squeeze(), trajectories[0], source)
         if images is None:
             raise mismatch
         kspace += list(images)
@@ -72,20 +73,38 @@ def with_trajectory(scan: MriScan, points: np.ndarray, source: Spec, points_sour
     return replace(scan, kspace=kspace, is_volume=False, trajectories=repeated, calibrations=None)
 
 
-def _samples_last(values: np.ndarray, sample_shape: tuple[int, ...], source: Spec) -> np.ndarray | None:
-    """(slices, coils, *sample_shape), or None if no run of axes has that shape, in that order or reversed."""
-    count = len(sample_shape)
+def best_order(orders: list[np.ndarray], points: np.ndarray) -> int:
+    """Which order of the same k-space, each (..., *samples), falls with the radius; the first, if in doubt."""
+    if len(orders) == 1:
+        return 0
+    radii = np.linalg.norm(points, axis=-1)
+    reaches = [float((abs(values) * radii).sum()) for values in orders]
+    if min(reaches) < _CLEARLY_NEARER * reaches[0]:
+        return reaches.index(min(reaches))
+    return 0
+
+
+def _samples_last(values: np.ndarray, points: np.ndarray, source: Spec) -> np.ndarray | None:
+    """(slices, coils, *samples), or None if no run of axes has the trajectory's shape, in that order or reversed."""
+    count = points.ndim - 1
     others = values.ndim - count
     if not 0 <= others <= 2:
         return None
-    for start in range(others, -1, -1):
-        run = list(range(start, start + count))
-        for axes in (run, run[::-1]):
-            if tuple(values.shape[axis] for axis in axes) != sample_shape:
-                continue
-            moved = np.moveaxis(values, axes, range(-count, 0))
-            if others - start == 2:
-                warn(f"{source} is {size_text(values.shape)} and was read as (samples, ..., coils, slices).")
-                moved = moved.swapaxes(0, 1)
-            return moved.reshape((1,) * (2 - others) + moved.shape)
-    return None
+    runs = [tuple(range(start, start + count)) for start in range(others, -1, -1)]
+    either_way = [axes for run in runs for axes in (run, run[::-1])]
+    matches = [axes for axes in either_way if tuple(values.shape[axis] for axis in axes) == points.shape[:-1]]
+    if not matches:
+        return None
+
+    orders = [np.moveaxis(values, axes, range(-count, 0)) for axes in matches]
+    best = best_order(orders, points)
+    moved = orders[best]
+    if best:
+        warn(
+            f"{source} is {size_text(values.shape)}, which fits the trajectory in several ways; its axes "
+            f"{matches[best]} were taken as the trajectory's, since the signal then falls with the radius."
+        )
+    if others == 2 and min(matches[best]) == 0:
+        warn(f"{source} is {size_text(values.shape)} and was read as (samples, ..., coils, slices).")
+        moved = moved.swapaxes(0, 1)
+    return moved.reshape((1,) * (2 - others) + moved.shape)

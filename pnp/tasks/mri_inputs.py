@@ -13,7 +13,7 @@ from pnp.errors import InputError, InputWarning
 from pnp.estimate.kspace_layout import Layout
 from pnp.estimate.trajectory import in_cycles
 from pnp.io.kspace import parts_axis
-from pnp.io.trajectory import as_points
+from pnp.io.trajectory import as_points, best_order
 from pnp.tasks.mri_cartesian import Slice
 from pnp.tasks.mri_trajectory import Scan
 
@@ -61,8 +61,14 @@ class OnTrajectory(NamedTuple):
 def complex_kspace(kspace: Any) -> Tensor:
     data = numbers(kspace, "k-space", is_complex=True)
     is_complex = kspace.is_complex() if isinstance(kspace, Tensor) else np.iscomplexobj(kspace)
-    axis = parts_axis(tuple(data.shape))
-    if is_complex or axis is None or not data.any():
+    if is_complex or not data.any():
+        return data
+    axis = parts_axis(data.real.numpy(force=True))
+    if axis is None:
+        _warn(
+            "k-space holds real values, but measured k-space is complex; check that the phase was kept, "
+            "and join separate parts as real + 1j * imaginary."
+        )
         return data
     _warn(f"k-space is real and {tuple(data.shape)}, so its axis {axis} was taken as real and imaginary parts.")
     return torch.complex(*data.real.unbind(axis))
@@ -90,6 +96,10 @@ def on_trajectory(data: Tensor, mask: Any, maps: Any, trajectory: Any, size: Any
         )
     if data.ndim == axes:
         data = data[None]
+    if axes == 2 and sample_shape[0] == sample_shape[1]:
+        values = data.numpy(force=True)
+        if best_order([values, values.swapaxes(-1, -2)], points):
+            _warn("k-space falls with the trajectory's radius only if its last two axes are swapped; swap them.")
 
     points = points.reshape(-1, 2)
     # Frequencies that the image cannot hold would alias into it.

@@ -144,6 +144,11 @@ def test_an_object_off_centre_is_moved_along_both_axes(place, sampled):
     np.testing.assert_allclose(found, fft(images) * sampled, atol=1e-9)
 
 
+def test_legs_that_meet_in_the_middle_of_a_split_image_are_parted_again():
+    legs = oval(0, 0.6, 0.65) + oval(0, -0.6, 0.65)
+    np.testing.assert_allclose(centred(fft(np.fft.fftshift(legs))[None])[0][0], fft(legs), atol=1e-9)
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_known_origin_is_kept():
     split = torch.tensor(fft(np.fft.fftshift(body(48)))[None])
@@ -184,6 +189,17 @@ def test_spokes_and_arms_are_not_taken_for_lines(points):
     for layout in (kspace, kspace.swapaxes(1, 2)):
         with pytest.raises(InputError, match="--trajectory"):
             centred(layout)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (0, 3, 2, 1), (0, 2, 1, 3)], ids=str)
+@pytest.mark.parametrize("depths", [[0, 0.5, 1, 0.8, 0.3, 0], np.hanning(16)], ids=["thin", "thick"])
+def test_a_stack_of_stars_is_told_from_a_cartesian_volume(order, depths):
+    coils = ring_coils(2, 32)[:, None] * body(32) * np.reshape(depths, (-1, 1, 1))
+    stars = noisy(fft(direct_sum(coils, spokes(20, 32)), (1,)))
+    with pytest.raises(InputError, match="stack of stars"):
+        find_layout(torch.tensor(stars.transpose(order)), 3)
+    layout = find_layout(torch.tensor(noisy(fft(coils, (1, 2, 3))).transpose(order)), 3)
+    assert not any(layout.kspace_shifts + layout.image_shifts)
 
 
 @pytest.mark.parametrize(("edge", "words"), [(0.5, "±0.5"), (1, "±1"), (np.pi, "radians")])
