@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lab.training.dice import chance, log_uniform, one_of, uniform
-from lab.training.noises.filters import blurred, softened
+from lab.training.noises.filters import blurred, scattered, softened
 
 
 def as_fluorescence(photo: Tensor) -> Tensor:
@@ -42,13 +42,13 @@ def _filaments(side: int) -> Tensor:
     paths = torch.polar(torch.tensor(0.5), directions).cumsum(1)
     paths = paths - paths.mean(1, keepdim=True) + side * torch.rand(count, 1, dtype=torch.complex64)
     brightness = (0.6 * torch.randn(count, 1) + uniform(0, 0.8) * torch.randn(count, steps)).exp()
-    return blurred(_scattered(paths.flatten(), brightness.flatten(), side), uniform(0.5, 1.5))
+    return blurred(scattered(paths.flatten(), brightness.flatten(), side), uniform(0.5, 1.5))
 
 
 def _spots(side: int) -> Tensor:
     count = round(log_uniform(3, 300))
     places = side * torch.rand(count, dtype=torch.complex64)
-    return blurred(_scattered(places, (0.7 * torch.randn(count)).exp(), side), log_uniform(0.5, 3))
+    return blurred(scattered(places, (0.7 * torch.randn(count)).exp(), side), log_uniform(0.5, 3))
 
 
 def _nuclei(side: int) -> Tensor:
@@ -65,11 +65,3 @@ def _nuclei(side: int) -> Tensor:
 def _smooth_field(side: int, width: float) -> Tensor:
     field = blurred(torch.randn(1, side, side), width)
     return field / field.std()
-
-
-def _scattered(places: Tensor, brightness: Tensor, side: int) -> Tensor:
-    """Points at complex `places`, each shared among its four pixels so that lines are not jagged."""
-    rows = torch.arange(side)
-    down = (1 - (places.real[:, None] - rows).abs()).clamp_min(0)
-    across = (1 - (places.imag[:, None] - rows).abs()).clamp_min(0)
-    return ((brightness[:, None] * down).T @ across)[None]

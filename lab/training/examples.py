@@ -16,12 +16,14 @@ from lab.training.noises.coarse import coarse_noise
 from lab.training.noises.jpeg import jpeg_noise
 from lab.training.noises.microscope import microscope_noise
 from lab.training.noises.white import with_white_noise
+from lab.training.scenes import varied
 from pnp.estimate.profile import fit_profile, local_brightness
 from pnp.networks.unet import LOWEST_SIGMA
 
 Degrade = Callable[[Tensor], tuple[Tensor, Tensor]]  # a clean crop -> a noisy one, and its target
 
-_LEVEL_ERROR = 0.15  # of the logarithm of the σ that the network is told, since in use that is an estimate
+_LEVEL_ERROR = 0.2  # of the logarithm of the σ that the network is told, since in use that is an estimate
+_BLURRED_SHARE = 0.1  # of the scenes
 _SPECIMEN_SHARE = 0.85  # of the photographs that stand in for a microscope's images; the rest stay as they are
 
 
@@ -29,6 +31,10 @@ class Batch(NamedTuple):
     noisy: Tensor  # (N, C, H, W)
     target: Tensor
     sigma: Tensor  # (N, 1, H, W): the noise's root mean square, whatever its grain
+
+    @property
+    def inputs(self) -> tuple[Tensor, ...]:
+        return self.noisy, self.sigma
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(*(part.to(device) for part in self))
@@ -58,7 +64,7 @@ def white_batch(crops: Crops, count: int) -> Batch:
 
 
 def degraded_batch(crops: Crops, degrade: Degrade, count: int) -> Batch:
-    pairs = [degrade(crops.draw()) for _ in range(count)]
+    pairs = [degrade(varied(crops.draw(), _BLURRED_SHARE)) for _ in range(count)]
     return _with_levels(pairs, noisy_frames=1)
 
 

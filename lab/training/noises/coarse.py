@@ -25,7 +25,10 @@ def coarse_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
     target, noise = resample(both).chunk(2)
     if resample is _smoothed and chance(0.5):
         target = clean
-    return target + log_uniform(2, 45) / 255 * noise / noise.std(), target
+    noisy = target + log_uniform(2, 45) / 255 * noise / noise.std()
+    if chance(0.3):
+        return filters.in_8_bits(noisy), target.clamp(0, 1)
+    return noisy, target
 
 
 def _interpolated(x: Tensor) -> Tensor:

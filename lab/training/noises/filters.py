@@ -69,3 +69,11 @@ def convolved(x: Tensor, taps: list[list[float]]) -> Tensor:
 
 def in_8_bits(x: Tensor) -> Tensor:
     return (255 * x).round().clamp(0, 255) / 255
+
+
+def scattered(places: Tensor, brightness: Tensor, side: int) -> Tensor:
+    """Points at complex `places`, each shared among its four pixels so that lines are not jagged."""
+    rows = torch.arange(side)
+    down = (1 - (places.real[:, None] - rows).abs()).clamp_min(0)
+    across = (1 - (places.imag[:, None] - rows).abs()).clamp_min(0)
+    return ((brightness[:, None] * down).T @ across)[None]

@@ -9,11 +9,14 @@ from lab.training.dice import chance, log_uniform
 from lab.training.noises.filters import softened
 
 _COLOUR_BLOCK = 16  # pixels; colour is stored at half the resolution
+_CROPPED_SHARE = 0.3
 
 
 def compressed(x: Tensor, quality: int) -> Tensor:
-    """The blocks begin anywhere, since the network sees images cropped and turned."""
-    top, left = torch.randint(min(_COLOUR_BLOCK, *x.shape[1:]), (2,)).tolist()
+    """The blocks mostly begin at the corner, but anywhere in an image that was cropped afterwards."""
+    top = left = 0
+    if chance(_CROPPED_SHARE):
+        top, left = torch.randint(min(_COLOUR_BLOCK, *x.shape[1:]), (2,)).tolist()
     padded = F.pad(x, (left, 0, top, 0), mode="reflect")
     levels = (255 * padded).round().clamp(0, 255).to(torch.uint8)
     return transforms.jpeg(levels, quality)[:, top:, left:] / 255
