@@ -30,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, default=Path("denoiser.safetensors"), help="the file to pass to --checkpoint")
     add("--noise", choices=("white", "camera", "microscope", "all"), default="white", help="the kind to simulate")
     add("--pairs", type=Path, metavar="FOLDER", help="second noisy frames, named as the first; none need be clean")
+    add("--gauge", action="store_true", help="train the network that measures noise, not a denoiser")
     add("--minutes", type=_positive, default=20.0, help="how long to train")
     add("--steps", type=_count, help="train for this many steps instead")
     add("--init", default="bundled", help="what to start from: bundled, scratch, or an earlier output")
@@ -65,5 +66,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Stopped. Run the same command again to resume from the last save.", file=sys.stderr)
         return 130
-    print(f"Wrote {arguments.output} ({score}); pass it to --checkpoint.", file=sys.stderr)
+    use = "it can replace models/gauge.safetensors" if arguments.gauge else "pass it to --checkpoint"
+    print(f"Wrote {arguments.output} ({score}); {use}.", file=sys.stderr)
     return 0

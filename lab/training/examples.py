@@ -13,6 +13,7 @@ from lab.training.crops import Crops, random_turn, with_channels
 from lab.training.dice import chance, normal, one_of
 from lab.training.noises.camera import camera_noise
 from lab.training.noises.coarse import coarse_noise
+from lab.training.noises.filtered import filtered_noise
 from lab.training.noises.jpeg import jpeg_noise
 from lab.training.noises.microscope import microscope_noise
 from lab.training.noises.white import with_white_noise
@@ -36,9 +37,6 @@ class Batch(NamedTuple):
     def inputs(self) -> tuple[Tensor, ...]:
         return self.noisy, self.sigma
 
-    def to(self, device: torch.device) -> "Batch":
-        return Batch(*(part.to(device) for part in self))
-
 
 def specimen_noise(photo: Tensor) -> tuple[Tensor, Tensor]:
     """A microscope's noise, for those who have only photographs to train on."""
@@ -49,9 +47,10 @@ def specimen_noise(photo: Tensor) -> tuple[Tensor, Tensor]:
 
 def real_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
     """Any kind, about as often as grey or colour images have it."""
-    kinds: list[Degrade] = [camera_noise, specimen_noise, jpeg_noise, coarse_noise]
-    odds = [1.5, 4, 3, 1.5] if len(clean) == 1 else [7, 0.5, 1.5, 1]
-    return one_of(kinds, odds)(clean)
+    odds: dict[Degrade, float] = {camera_noise: 7, specimen_noise: 0.5, jpeg_noise: 1.5, coarse_noise: 1}
+    if len(clean) == 1:
+        odds = {camera_noise: 1, specimen_noise: 2, jpeg_noise: 3.5, coarse_noise: 1.5, filtered_noise: 2}
+    return one_of(list(odds), list(odds.values()))(clean)
 
 
 NOISES: dict[str, Degrade] = {"camera": camera_noise, "microscope": microscope_noise, "all": real_noise}
@@ -78,13 +77,17 @@ def paired_batch(pairs: Sequence[Tensor], channels: int, size: int, count: int) 
     return _with_levels(crops, noisy_frames=2)
 
 
+def true_level(noisy: Tensor, target: Tensor) -> Tensor:
+    """(1, H, W). It follows the brightness: a map of the noise itself would give the target away."""
+    brightness = local_brightness(noisy)
+    variances = (noisy - target).square().mean(0, keepdim=True)
+    return fit_profile(brightness, variances).at(brightness)
+
+
 def _with_levels(pairs: Sequence[tuple[Tensor, Tensor]], noisy_frames: int) -> Batch:
-    """The level follows the brightness, as it will in use. A map of the noise itself would give the target away."""
     levels = []
     for noisy, target in pairs:
-        brightness = local_brightness(noisy)
-        variances = (noisy - target).square().mean(0, keepdim=True) / noisy_frames
-        level = fit_profile(brightness, variances).at(brightness)
+        level = true_level(noisy, target) / math.sqrt(noisy_frames)
         levels.append((level * math.exp(normal(_LEVEL_ERROR))).clamp_min(LOWEST_SIGMA))
     noisy_crops, targets = zip(*pairs, strict=True)
     return Batch(torch.stack(noisy_crops), torch.stack(targets), torch.stack(levels))

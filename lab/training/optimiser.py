@@ -72,7 +72,7 @@ class Optimiser:
                 mean.lerp_(weight.detach(), share)
 
     @torch.no_grad()
-    def revive(self, noisy: Tensor, sigma: Tensor) -> None:
+    def revive(self, *examples: Tensor) -> None:
         """Bring back the ReLUs that hardly ever fire, with almost no say at first. Left alone, whole blocks die."""
 
         def check(block: Block, inputs: tuple[Tensor]) -> None:
@@ -84,7 +84,7 @@ class Optimiser:
 
         blocks = [module for module in self.network.modules() if isinstance(module, Block)]
         hooks = [block.register_forward_pre_hook(check) for block in blocks]
-        self.network(noisy, sigma)
+        self.network(*examples)
         for hook in hooks:
             hook.remove()
 

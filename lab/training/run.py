@@ -5,18 +5,18 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from lab.training.dice import seeded
-from lab.training.examples import Batch
 from lab.training.optimiser import Optimiser
-from lab.training.scoring import Check
 from pnp.errors import InputError
 from pnp.io import atomic
 from pnp.networks.files import to_bytes
+from pnp.networks.gauge import Gauge
 from pnp.networks.precision import has_fast_bfloat16
 from pnp.networks.unet import UNet
 
@@ -24,9 +24,6 @@ STATE_VERSION = 1
 _REVIVE_EVERY = 500  # steps
 _REVIVE_UNTIL = 0.6  # of the run; a unit revived later has no time to learn
 _LONGEST_STEP = 10  # seconds; a suspended process spends none of the budget
-_LEAST_LEVEL = 0.01  # added to σ in the loss, so that the faintest noise does not rule it
-_LEAST_ERROR = 1e-5  # 50 dB; added to a crop's error, for the same reason
-_LOSS_GAIN = 100  # brings the gradient's norm to about 1, where it is clipped
 
 
 @dataclass(frozen=True)
@@ -46,24 +43,16 @@ class Recipe:
 class Lessons:
     """What there is to learn from."""
 
-    draw: Callable[[int], Batch]  # so many examples
-    check: Check
-    relative_loss: bool = False  # for examples that differ far more in difficulty than in σ
-
-    def loss(self, restored: Tensor, batch: Batch) -> Tensor:
-        errors = (restored - batch.target).square().mean((1, 2, 3))
-        if self.relative_loss:  # the mean PSNR
-            return (errors + _LEAST_ERROR).log().mean()
-        # The error grows about as σ does, so this gives every noise level a like say.
-        levels = batch.sigma.mean((1, 2, 3)) + _LEAST_LEVEL
-        return _LOSS_GAIN * (errors / levels).mean()
+    draw: Callable[[int], Any]  # so many examples: a named tuple of tensors, whose `inputs` the network takes
+    loss: Callable[[Any, Any], Tensor]  # of the network's answer, and those examples
+    check: Callable[[Any], str]  # a network's score, in words
 
 
 def state_path(output: Path) -> Path:
     return output.with_name(output.name + ".state")
 
 
-def train(network: UNet, lessons: Lessons, recipe: Recipe, output: Path, resume: bool) -> str:
+def train(network: UNet | Gauge, lessons: Lessons, recipe: Recipe, output: Path, resume: bool) -> str:
     """Train until the budget is spent, keeping the weights in `output`. Returns their score, in words."""
     run = _Run(network, lessons, recipe, output)
     if resume:
@@ -81,7 +70,7 @@ def train(network: UNet, lessons: Lessons, recipe: Recipe, output: Path, resume:
 
 
 class _Run:
-    def __init__(self, network: UNet, lessons: Lessons, recipe: Recipe, output: Path) -> None:
+    def __init__(self, network: UNet | Gauge, lessons: Lessons, recipe: Recipe, output: Path) -> None:
         self.lessons = lessons
         self.recipe = recipe
         self.output = output
@@ -99,12 +88,13 @@ class _Run:
         started = time.monotonic()
         # Seeded by the step, so that a resumed run sees the same examples as an unbroken one.
         with seeded(self.recipe.seed, self.optimiser.steps):
-            batch = self.lessons.draw(self.recipe.batch).to(self.device)
+            batch = self.lessons.draw(self.recipe.batch)
+        batch = batch._make(part.to(self.device) for part in batch)
         if self.optimiser.steps % _REVIVE_EVERY == 0 and self.progress() < _REVIVE_UNTIL:
-            self.optimiser.revive(batch.noisy, batch.sigma)
+            self.optimiser.revive(*batch.inputs)
         with torch.autocast(self.device.type, torch.bfloat16, enabled=has_fast_bfloat16(self.device)):
-            restored = self.forward(batch.noisy, batch.sigma)
-        self.optimiser.step(self.lessons.loss(restored, batch), self.progress())
+            answer = self.forward(*batch.inputs)
+        self.optimiser.step(self.lessons.loss(answer, batch), self.progress())
         self.seconds += min(time.monotonic() - started, _LONGEST_STEP)
 
     def save(self) -> str:

@@ -14,14 +14,18 @@ from torch import Tensor
 from lab.training import examples
 from lab.training.crops import Crops
 from lab.training.folders import read_clean, read_pairs
+from lab.training.gauging import gauge_lessons
+from lab.training.losses import error_over_level, log_error
 from lab.training.run import Lessons, Recipe, state_path, train
 from lab.training.scoring import real_noise_check, white_noise_check
 from pnp import io
+from pnp._bundled import MODELS
 from pnp.automatic.arrays import choose_device
 from pnp.errors import InputError
+from pnp.networks.gauge import Gauge, load_gauge
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
-from pnp.priors import load_denoiser
+from pnp.priors.cnn import load_coarse_denoiser, load_denoiser
 
 _RATE_FROM_SCRATCH = 5e-4
 _RATE_OF_FINE_TUNING = 1e-4
@@ -38,8 +42,8 @@ def start(arguments: argparse.Namespace) -> str:
     resuming = state_path(output).exists() and not arguments.overwrite
     io.check_destination(output, overwrite=arguments.overwrite or resuming)
     if arguments.pairs:
-        if arguments.noise != "white" or arguments.synthetic:
-            raise InputError("With --pairs the frames bring their own noise; give neither --noise nor --synthetic.")
+        if arguments.noise != "white" or arguments.synthetic or arguments.gauge:
+            raise InputError("With --pairs the frames bring their own noise; give no --noise, --synthetic or --gauge.")
         images = read_pairs(arguments.folder, arguments.pairs, arguments.crop)
     else:
         images = read_clean(arguments.folder, arguments.crop)
@@ -47,7 +51,8 @@ def start(arguments: argparse.Namespace) -> str:
     mostly_colour = np.mean([image.shape[-3] == 3 for image in images]) > 0.5
     channels = arguments.channels or (3 if mostly_colour else 1)
     torch.manual_seed(arguments.seed)
-    network = _first_network(arguments, channels).to(choose_device(arguments.device))
+    network = _first_gauge(arguments.init) if arguments.gauge else _first_network(arguments, channels)
+    network.to(choose_device(arguments.device))
     if arguments.crop % network.multiple:
         raise InputError(f"--crop must be a multiple of {network.multiple}, not {arguments.crop}.")
 
@@ -67,20 +72,22 @@ def _split(images: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def _lessons(arguments: argparse.Namespace, used: list[Tensor], held_out: list[Tensor], channels: int) -> Lessons:
+    if arguments.gauge:
+        return gauge_lessons(Crops(used, 3, arguments.crop, arguments.synthetic), Crops(held_out, 3, arguments.crop, 0))
     if arguments.pairs:
         draw, draw_held_out = (
             partial(examples.paired_batch, pairs, channels, arguments.crop) for pairs in (used, held_out)
         )
-        return Lessons(draw, real_noise_check(draw_held_out, "from the other frame"))
+        return Lessons(draw, error_over_level, real_noise_check(draw_held_out, "from the other frame"))
 
     crops = Crops(used, channels, arguments.crop, arguments.synthetic)
     if arguments.noise == "white":
-        return Lessons(partial(examples.white_batch, crops), white_noise_check(held_out))
+        return Lessons(partial(examples.white_batch, crops), error_over_level, white_noise_check(held_out))
 
     degrade = examples.NOISES[arguments.noise]
     held_out_crops = Crops(held_out, channels, arguments.crop, synthetic=0)
     check = real_noise_check(partial(examples.degraded_batch, held_out_crops, degrade), "under simulated noise")
-    return Lessons(partial(examples.degraded_batch, crops, degrade), check, relative_loss=True)
+    return Lessons(partial(examples.degraded_batch, crops, degrade), log_error, check)
 
 
 def _recipe(arguments: argparse.Namespace) -> Recipe:
@@ -90,11 +97,26 @@ def _recipe(arguments: argparse.Namespace) -> Recipe:
     return Recipe(**given)
 
 
+def _first_gauge(init: str) -> Gauge:
+    if init == "scratch":
+        return Gauge()
+    return load_gauge(MODELS / "gauge.safetensors" if init == "bundled" else Path(init))
+
+
 def _first_network(arguments: argparse.Namespace, channels: int) -> UNet:
+    is_white = arguments.noise == "white" and not arguments.pairs
     if arguments.init == "scratch":
-        return _from_scratch(channels, arguments.widths, arguments.depths)
+        network = _from_scratch(channels, arguments.widths, arguments.depths)
+    else:
+        network = _trained_network(arguments, channels, is_white)
+    network.see_black(not is_white)
+    return network
+
+
+def _trained_network(arguments: argparse.Namespace, channels: int, is_white: bool) -> UNet:
     if arguments.init == "bundled":
-        network = load_denoiser().module(channels)
+        bundled = load_denoiser() if is_white else load_coarse_denoiser()
+        network = bundled.module(channels)
     else:
         network = load_network(Path(arguments.init))
     if not isinstance(network, UNet):
@@ -122,3 +144,4 @@ def _make_colour(network: UNet) -> None:
     network.head.weight.data = head + _COLOUR_SEED_NOISE * head.std() * torch.randn_like(head)
     network.tail.weight.data = network.tail.weight.data.repeat(3, 1, 1, 1) / 3**0.5
     network.channels = 3
+    network.see_black(False)

@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from pnp.errors import InputError
 from pnp.io.limits import MAX_NETWORK_BYTES
 from pnp.networks.pickles import read_pickle
 
-FORMAT = "pnp-restore-unet"
-VERSION = 1
+_LATEST_VERSIONS = {"pnp-restore-unet": 2, "pnp-restore-gauge": 1}
 
 # A protobuf that begins with field 1, a small version number, and goes on with one of fields 2 to 8.
 _ONNX = re.compile(rb"\x08[\x01-\x1f][\x12\x1a\x22\x28\x32\x3a\x42]")
@@ -26,10 +25,12 @@ class Checkpoint(NamedTuple):
     dicts: set[str]  # the prefixes that stand for such a dict, and not for a module
 
 
-def to_bytes(network: nn.Module, notes: Mapping[str, str]) -> bytes:
+def to_bytes(network: Any, notes: Mapping[str, str]) -> bytes:
     """Our own network as a versioned safetensors file, in half precision."""
     tensors = {name: value.detach().cpu().half().contiguous() for name, value in network.state_dict().items()}
-    return safetensors.torch.save(tensors, {**notes, "format": FORMAT, "format_version": str(VERSION)})
+    return safetensors.torch.save(
+        tensors, {**notes, "format": network.file_format, "format_version": str(network.file_version)}
+    )
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:
@@ -107,7 +108,8 @@ def _is_safetensors(path: Path) -> bool:
 def _read_safetensors(path: Path) -> dict[str, Tensor]:
     with safetensors.safe_open(path, "pt") as file:
         notes = file.metadata() or {}
-        if notes.get("format") == FORMAT and int(notes["format_version"]) > VERSION:
+        latest = _LATEST_VERSIONS.get(notes.get("format", ""))
+        if latest and int(notes["format_version"]) > latest:
             raise InputError(f"{path}: written in format version {notes['format_version']}; upgrade pnp-restore.")
         return {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
 

@@ -1,7 +1,7 @@
 """Fits a network to images of any size and channel count.
 
 A network has `channels`, `multiple` (of which an image's sides must be) and `reach` (how far a
-pixel matters). Images are (N, C, H, W), and σ is (N, 1, 1, 1).
+pixel matters). Images are (N, C, H, W), and σ is (N, 1, 1, 1) or a map (N, 1, H, W).
 """
 
 import math
@@ -81,8 +81,13 @@ def _in_halves(network: Any, x: Tensor, sigma: Tensor, halo: int) -> Tensor:
     axis = -2 if x.shape[-2] >= x.shape[-1] else -1
     side = x.shape[axis]
     cut = side // 2 // network.multiple * network.multiple
-    first = _any_size(network, x.narrow(axis, 0, cut + halo), sigma)
-    second = _any_size(network, x.narrow(axis, cut - halo, side - cut + halo), sigma)
+
+    def part(start: int, length: int) -> Tensor:
+        levels = sigma.narrow(axis, start, length) if _is_map(sigma) else sigma
+        return _any_size(network, x.narrow(axis, start, length), levels)
+
+    first = part(0, cut + halo)
+    second = part(cut - halo, side - cut + halo)
     return torch.cat([first.narrow(axis, 0, cut), second.narrow(axis, halo, side - cut)], axis)
 
 
@@ -93,4 +98,10 @@ def _padded(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
     if below or right:
         can_mirror = below < height and right < width
         x = F.pad(x, (0, right, 0, below), mode="reflect" if can_mirror else "replicate")
+        if _is_map(sigma):
+            sigma = F.pad(sigma, (0, right, 0, below), mode="replicate")
     return network(x, sigma).narrow(-2, 0, height).narrow(-1, 0, width)
+
+
+def _is_map(sigma: Tensor) -> bool:
+    return sigma.shape[-2:] != (1, 1)

@@ -41,7 +41,7 @@ def unet(tensors: Tensors) -> UNet:
     depths = [len(_numbers(tensors, f"encoders.{level}.")) for level in levels]
     channels = len(tensors["tail.weight"]) // 4
     with torch.device("meta"):
-        network = UNet(channels, widths, depths)
+        network = UNet(channels, widths, depths, sees_black="head_black.weight" in tensors)
     network.load_state_dict(tensors, assign=True)
     return network
 

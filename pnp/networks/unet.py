@@ -11,6 +11,7 @@ from pnp.networks.fused import convolve_add, convolve_relu
 
 # Training stops at this noise level; below it the correction fades linearly to nothing.
 LOWEST_SIGMA = 0.5 / 255
+_NEAR_BLACK = 2  # times σ; a pixel this bright is half as near as a black one
 
 
 class Block(nn.Module):
@@ -35,11 +36,15 @@ class UNet(nn.Module):
 
     So D(a·x + b, a·σ) = a·D(x, σ) + b: units and background do not matter. σ may vary over the
     image. It divides after the filters, so that a change in σ does not look like an edge.
+
+    A network that `sees_black` is also told how many σ each pixel lies above 0, where a camera's
+    tone curve and clipping bias the noise. For that one, b must be 0.
     """
 
+    file_format = "pnp-restore-unet"
     reach = 48  # of the pixels that matter; the full receptive field is wider
 
-    def __init__(self, channels: int, widths: Sequence[int], depths: Sequence[int]) -> None:
+    def __init__(self, channels: int, widths: Sequence[int], depths: Sequence[int], sees_black: bool = False) -> None:
         super().__init__()
         self.channels = channels
         self.multiple = 2 ** len(widths)
@@ -53,13 +58,36 @@ class UNet(nn.Module):
         )
         self.decoders = nn.ModuleList(map(_stage, widths[:-1], depths))
         self.tail = nn.Conv2d(widths[0], 4 * channels, 3, padding=1, bias=False)
+        self.head_black: nn.Conv2d | None = None
+        self.see_black(sees_black)
+
+    @property
+    def sees_black(self) -> bool:
+        return self.head_black is not None
+
+    @property
+    def file_version(self) -> int:
+        """The lowest that holds this network, so that earlier releases open what they can."""
+        return 2 if self.sees_black else 1
+
+    def see_black(self, wanted: bool) -> None:
+        """Add that input, with no say at first, or drop it."""
+        if not wanted:
+            self.head_black = None
+        elif self.head_black is None:
+            self.head_black = nn.Conv2d(4 * self.channels, self.head.out_channels, 1, bias=False)
+            nn.init.zeros_(self.head_black.weight)
 
     def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
         """Denoise (N, C, H, W) at the noise levels `sigma`: (N, 1, 1, 1), or a map (N, 1, H, W)."""
         device = x.device.type
         # Full precision here: bfloat16 would round away faint noise on a bright background.
         with torch.autocast(device, enabled=False):
-            features = self._first_features(x, sigma.clamp_min(LOWEST_SIGMA))
+            level = sigma.clamp_min(LOWEST_SIGMA)
+            features = self._first_features(x, level)
+            if self.head_black is not None:
+                nearness = level / (level + x.clamp_min(0) / _NEAR_BLACK)
+                features = features + self.head_black(_in_cells(nearness))
         if torch.is_autocast_enabled(device):
             features = features.to(torch.get_autocast_dtype(device))
 
@@ -85,6 +113,10 @@ class UNet(nn.Module):
 
 
 def _packed(x: Tensor) -> Tensor:
-    """Each 2×2 cell as channels, with a mirrored cell all round for the first filters."""
-    padded = F.pad(x, (2, 2, 2, 2), mode="reflect")
-    return F.pixel_unshuffle(padded, 2).to(memory_format=torch.channels_last)
+    """With a mirrored cell all round, for the first filters."""
+    return _in_cells(F.pad(x, (2, 2, 2, 2), mode="reflect"))
+
+
+def _in_cells(x: Tensor) -> Tensor:
+    """Each 2×2 cell as channels."""
+    return F.pixel_unshuffle(x, 2).to(memory_format=torch.channels_last)

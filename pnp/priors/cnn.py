@@ -1,7 +1,7 @@
 """A network as a prior: loading it, and choosing its precision."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 
@@ -55,14 +55,19 @@ def load_denoiser(path: str | PathLike | None = None, *, sigma: float | None = N
     if precision not in ("auto", "float32", "bfloat16"):
         raise InputError(f"The precision must be 'auto', 'float32' or 'bfloat16', not {precision!r}.")
     if path is None:
-        return CNN(cache(_load_bundled), precision)
+        return CNN(cache(partial(_load_bundled, "")), precision)
     network = load_network(Path(path), sigma)
     return CNN(lambda colour: network, precision)
 
 
-def _load_bundled(colour: bool) -> nn.Module:
+def load_coarse_denoiser() -> "CNN":
+    """The bundled networks for the noise of cameras, microscopes, interpolation and JPEG."""
+    return CNN(cache(partial(_load_bundled, "coarse-")), "auto")
+
+
+def _load_bundled(prefix: str, colour: bool) -> nn.Module:
     name = "colour" if colour else "grey"
-    return load_network(MODELS / f"{name}.safetensors")
+    return load_network(MODELS / f"{prefix}{name}.safetensors")
 
 
 class CNN(Denoiser):
@@ -103,6 +108,10 @@ class CNN(Denoiser):
         middle = 0.5 + 0.5j  # networks know [0, 1], and the parts of a complex image span [−1, 1]
         return 2 * (super().__call__(x / 2 + middle, sigma / 2) - middle)
 
+    def at_levels(self, x: Tensor, levels: Tensor) -> Tensor:
+        """Denoise (N, C, H, W) where σ is the map (N, 1, H, W). Only this project's own networks take one."""
+        return self._denoise(x, levels).to(x.dtype)
+
     def _denoise(self, x: Tensor, sigma: Scalar) -> Tensor:
         """`x` is real, and (N, C, H, W)."""
         network = self.module(x.shape[1])
@@ -117,9 +126,11 @@ class CNN(Denoiser):
             level = sigma.to(x)
         else:
             level = x.new_full((), sigma)
+        if level.ndim < x.ndim:
+            level = level.expand(len(x), 1, 1, 1)
         autocast_device = "cuda" if x.device.type == "cuda" else "cpu"
         with torch.autocast(autocast_device, torch.bfloat16, enabled=in_bfloat16):
-            return denoise_any_image(network, x, level.expand(len(x), 1, 1, 1))
+            return denoise_any_image(network, x, level)
 
     def _use_bfloat16(self, network: nn.Module, x: Tensor, sigma: Scalar) -> bool:
         if self._precision != "auto":

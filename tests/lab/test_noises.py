@@ -6,8 +6,11 @@ import torch
 
 from lab.training.dice import seeded
 from lab.training.examples import NOISES
+from lab.training.graphics import drawn
 from lab.training.noises.camera import _BAYER, _demosaiced, camera_noise
 from lab.training.noises.coarse import _zero_filled, coarse_noise
+from lab.training.noises.filtered import filtered_noise
+from lab.training.noises.grain import grain_noise
 from lab.training.noises.jpeg import compressed
 from lab.training.noises.microscope import microscope_noise
 from lab.training.noises.white import with_white_noise
@@ -33,6 +36,13 @@ def test_any_crop_gives_a_finite_pair_of_its_shape(name, clean):
     assert all(noise.shape == clean.shape and noise.abs().max() < 5 for noise in noises(NOISES[name], clean))
 
 
+def test_drawn_pages_take_any_noise():
+    with seeded(0):
+        pages = [drawn(32) for _ in range(20)]
+    assert all(page.shape == (3, 32, 32) for page in pages) and sum(page.std() > 0.05 for page in pages) > 15
+    assert all(0.005 < noise.std() < 0.2 for noise in noises(grain_noise, pages[0]))
+
+
 def test_white_noise_has_the_level_of_its_map():
     with seeded(0):
         noisy, sigma = with_white_noise(PHOTO.expand(64, -1, -1, -1))
@@ -41,7 +51,7 @@ def test_white_noise_has_the_level_of_its_map():
     assert 0 < (sigma.std((1, 2, 3)) > 1e-6).float().mean() < 0.5
 
 
-@pytest.mark.parametrize(("degrade", "channels"), [(camera_noise, 3), (coarse_noise, 1)])
+@pytest.mark.parametrize(("degrade", "channels"), [(camera_noise, 3), (coarse_noise, 1), (filtered_noise, 1)])
 def test_processed_noise_is_coarse(degrade, channels):
     likeness = [likeness_of_neighbours(noise) for noise in noises(degrade, torch.full((channels, 32, 32), 0.4))]
     assert np.median(likeness) > 0.45 and min(likeness) < 0.4
@@ -57,8 +67,8 @@ def test_demosaicing_keeps_what_was_measured_and_a_flat_field():
     pattern = _BAYER.tile(1, 4, 4)
     raw = torch.randn(8, 8, generator=torch.Generator().manual_seed(0))
     with seeded(1):
-        torch.testing.assert_close((_demosaiced(raw, pattern) * pattern).sum(0), raw)
-        torch.testing.assert_close(_demosaiced(torch.ones(8, 8), pattern), torch.ones(3, 8, 8))
+        torch.testing.assert_close((_demosaiced(raw, pattern, 0.7) * pattern).sum(0), raw)
+        torch.testing.assert_close(_demosaiced(torch.ones(8, 8), pattern, 0.7), torch.ones(3, 8, 8))
 
 
 def test_zero_filling_keeps_the_level_and_empties_the_highest_frequencies():

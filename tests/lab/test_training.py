@@ -11,8 +11,12 @@ from scipy.ndimage import gaussian_filter
 
 import pnp
 from lab.training.cli import main
+from lab.training.crops import Crops
+from lab.training.dice import seeded
+from lab.training.gauging import gauge_lessons
 from lab.training.optimiser import Optimiser
 from lab.training.synthetic import dead_leaves
+from pnp.networks.gauge import Gauge, Reading
 from pnp.networks.unet import UNet
 from tests.support import psnr, sample
 
@@ -118,6 +122,33 @@ def test_frames_that_are_no_pairs_are_refused(flags, words, capsys):
         Image.open("clean/0.png").resize((side, side)).save(f"{folder}/{name}")
     assert main(f"clean -o own.safetensors --steps 1 {SMALL} {flags}".split()) == 2
     assert words in capsys.readouterr().err and not Path("own.safetensors").exists()
+
+
+def test_the_gauge_is_trained_from_scratch_or_from_the_bundled_one(capsys):
+    def error_from(start):
+        assert main(f"clean -o {start}.safetensors --gauge --init {start} --crop 48 --steps 1".split()) == 0
+        return float(re.search(r"off by ([\d.]+)%", capsys.readouterr().err)[1])
+
+    assert error_from("bundled") < 0.6 * error_from("scratch")
+    Gauge().load_state_dict(load_file("scratch.safetensors"))
+    assert main(f"clean -o own.safetensors --gauge --init {STORED / 'version1.safetensors'} --crop 48".split()) == 2
+
+
+def test_the_gauges_loss_is_least_at_the_true_level_and_kind():
+    crops = Crops([torch.tensor(sample("camera", 64), dtype=torch.float32)[None]], 3, 16, synthetic=0)
+    lessons = gauge_lessons(crops, crops)
+    with seeded(0):
+        batch = lessons.draw(8)
+    ones = torch.ones_like(batch.sigma)
+    kinds = 5 * torch.eye(4)[batch.kind][..., None, None] * ones
+    reading = Reading(ones, 0.2 * ones, 0.05 * ones, kinds)
+    true = reading._replace(level=reading.level_of(batch.sigma))
+    for wrong in (
+        true._replace(level=true.level + 0.1),
+        true._replace(level=true.level - 0.1),
+        true._replace(kinds=-kinds),
+    ):
+        assert lessons.loss(wrong, batch) > lessons.loss(true, batch)
 
 
 @pytest.mark.parametrize(("noise", "channels"), [("camera", 3), ("microscope", 1), ("all", 1), ("all", 3)])

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from pnp import io
 from pnp.errors import InputError
-from pnp.networks.files import FORMAT, to_bytes
+from pnp.networks.files import to_bytes
 from pnp.networks.unet import UNet
 from pnp.priors import load_denoiser
 from tests.support import psnr, random
@@ -145,11 +145,16 @@ def test_unknown_damaged_and_oversized_files_are_explained(tmp_path):
         load_denoiser(path)
 
 
-def test_our_own_format_round_trips_and_is_versioned(tmp_path):
-    network, path = UNet(1, [4, 6], [2, 1]).half().float(), tmp_path / "own.safetensors"
-    path.write_bytes(to_bytes(network, {}))
+@pytest.mark.parametrize(("sees_black", "version"), [(False, "1"), (True, "2")])
+def test_our_own_format_round_trips_and_is_versioned(tmp_path, sees_black, version):
+    network, path = UNet(1, [4, 6], [2, 1], sees_black), tmp_path / "own.safetensors"
+    if sees_black:
+        torch.nn.init.normal_(network.head_black.weight)
+    path.write_bytes(to_bytes(network.half().float(), {}))
+    with safetensors.safe_open(path, "pt") as file:
+        assert file.metadata()["format_version"] == version
     x = image(1, 1, 8, 12)
     torch.testing.assert_close(load_denoiser(path)(x, 0.1), network(x, torch.full((1, 1, 1, 1), 0.1)))
-    safetensors.torch.save_file(network.state_dict(), path, {"format": FORMAT, "format_version": "2"})
+    safetensors.torch.save_file(network.state_dict(), path, {"format": "pnp-restore-unet", "format_version": "3"})
     with pytest.raises(InputError, match="upgrade"):
         load_denoiser(path)

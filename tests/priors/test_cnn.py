@@ -15,7 +15,7 @@ NOISY = CAMERA + 0.1 * random(256, 256, dtype=torch.float32)
 
 def test_the_weights_are_small():
     sizes = [path.stat().st_size for path in MODELS.glob("*.safetensors")]
-    assert len(sizes) == 2 and max(sizes) < 8e6
+    assert sizes and sum(sizes) < 20e6
 
 
 def test_gain_and_offset_pass_through_and_zero_noise_changes_nothing():
@@ -64,3 +64,13 @@ def test_a_map_of_levels_acts_as_each_level_does_in_its_own_part():
     left, right = (network(x, level.view(1, 1, 1, 1)) for level in levels)
     torch.testing.assert_close(both[..., :48], left[..., :48])
     torch.testing.assert_close(both[..., -48:], right[..., -48:])
+
+
+def test_a_map_of_levels_follows_the_image_through_tiles_and_padding(monkeypatch):
+    prior = load_denoiser(precision="float32")
+    x = torch.rand(1, 1, 21, 403, generator=torch.Generator().manual_seed(0))
+    levels = torch.linspace(0.01, 0.3, 403).expand_as(x)
+    whole = prior.at_levels(x, levels)
+    assert (whole - x)[..., :50].std() < (whole - x)[..., -50:].std() / 4
+    monkeypatch.setattr("pnp.networks.fitting._TILE", 128)
+    torch.testing.assert_close(prior.at_levels(x, levels), whole, atol=0.01, rtol=0)

@@ -27,8 +27,12 @@ def coarse_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
         target = clean
     noisy = target + log_uniform(2, 45) / 255 * noise / noise.std()
     if chance(0.3):
-        return filters.in_8_bits(noisy), target.clamp(0, 1)
+        return filters.as_stored(noisy, target)
     return noisy, target
+
+
+def interpolated_noise(like: Tensor) -> Tensor:
+    return _interpolated(torch.randn_like(like))
 
 
 def _interpolated(x: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torchvision.transforms.v2 import functional as transforms
 from lab.training.dice import chance, uniform
 
 _LEAST_WIDTH = 0.2  # pixels; a narrower Gaussian does nothing
+_ALIKE_PIXELS = 600
 _TO_LUMA_CHROMA = torch.tensor([[0.299, 0.587, 0.114], [-0.169, -0.331, 0.5], [0.5, -0.419, -0.081]])  # JPEG's
 _FROM_LUMA_CHROMA = _TO_LUMA_CHROMA.inverse()
 
@@ -69,6 +70,19 @@ def convolved(x: Tensor, taps: list[list[float]]) -> Tensor:
 
 def in_8_bits(x: Tensor) -> Tensor:
     return (255 * x).round().clamp(0, 255) / 255
+
+
+def as_stored(noisy: Tensor, scene: Tensor) -> tuple[Tensor, Tensor]:
+    """A frame in 8 bits, and the mean of many: clipping shifts that, and no single frame shows by how much."""
+    order = scene.flatten().argsort()
+    shifts = (noisy.clamp(0, 1) - noisy).flatten()[order]
+    # The mean shift of the pixels that are about as bright.
+    sums = F.pad(shifts.cumsum(0), (1, 0))
+    places = torch.arange(len(order))
+    first = (places - _ALIKE_PIXELS // 2).clamp_min(0)
+    end = (places + _ALIKE_PIXELS // 2).clamp_max(len(order))
+    mean_shifts = torch.empty_like(shifts).scatter_(0, order, (sums[end] - sums[first]) / (end - first))
+    return in_8_bits(noisy), (scene + mean_shifts.view(scene.shape)).clamp(0, 1)
 
 
 def scattered(places: Tensor, brightness: Tensor, side: int) -> Tensor:

@@ -21,7 +21,7 @@ def microscope_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
 
     if chance(0.5):  # the offset is enough to keep the noise above zero
         return scene + noise, scene
-    return filters.in_8_bits(scene + noise), scene
+    return filters.as_stored(scene + noise, scene)
 
 
 def _smeared(noise: Tensor) -> Tensor:
