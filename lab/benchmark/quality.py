@@ -7,8 +7,10 @@ from functools import partial
 
 from lab.benchmark import cone, trajectories
 from lab.benchmark import quality_photographs as photographs
+from lab.benchmark import quality_real_noise as real
 from lab.benchmark import quality_scans as scans
 from lab.benchmark.quality_operators import operators
+from lab.benchmark.quality_widefield import widefield
 
 PROTOCOLS = {
     "photos": photographs.shaken,
@@ -17,6 +19,11 @@ PROTOCOLS = {
     "holes": photographs.holes,
     "noise": photographs.noise,
     "colour": photographs.colour,
+    "cameras": real.cameras,
+    "phones": real.phones,
+    "fluorescence": real.fluorescence,
+    "jpeg": real.jpeg,
+    "clean": real.clean,
     "weight": photographs.weight,
     "phantom": scans.phantom,
     "tooth": scans.tooth,
@@ -28,6 +35,7 @@ PROTOCOLS = {
     "radial": trajectories.radial,
     "spiral": trajectories.spiral,
     "bead": scans.bead,
+    "widefield": widefield,
     "poisson": photographs.poisson,
     "upscale": photographs.upscale,
     "operators": operators,

@@ -166,6 +166,18 @@ def plug_and_play(data: Data) -> Rows:
     yield _row("deepinv DPIR with FFDNet", theirs, ours, accuracy)
 
 
+def real_noise(data: Data) -> Rows:
+    """What it costs to find the noise, and to remove it as what it is."""
+    photo = pnp.io.read_image(data.path("noise/cc15/d800_iso6400_1_real.png")).pixels
+    ours = measure(lambda: pnp.denoise(photo, device=data.device))
+    yield _row("ours", ours)
+    yield _row(
+        "ours, told that the noise is white",
+        measure(lambda: pnp.denoise(photo, noise="gaussian", device=data.device)),
+        ours,
+    )
+
+
 def tooth(data: Data) -> Rows:
     """The quality protocol of this name."""
     sinogram, angles = data.tooth()
@@ -209,6 +221,7 @@ PROTOCOLS = {
     "pnp": plug_and_play,
     "tv": tv,
     "cnn": cnn,
+    "camera": real_noise,
     "tooth": tooth,
     "walnut": partial(cone.walnut_speed, row=_row),
     "brain": brain,

@@ -13,11 +13,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from lab.fit import cameras, photos, scans, volume_scans
+from lab.fit import cameras, photos, real_noise, scans, stacks, volume_scans
 from lab.fit.descent import descend, mean_psnr
 from lab.fit.photos import Photos, Problem
-from pnp.automatic.rules import blur, cone, ct, general, holes, mri
+from pnp.automatic.rules import blur, coarse, cone, counts, ct, general, holes, mri
 from pnp.errors import InputError, InputWarning
+from pnp.estimate import jpeg
 from pnp.tasks import upscale
 
 
@@ -28,6 +29,9 @@ class Family(NamedTuple):
 
 FAMILIES = {
     "blur": Family(blur, photos.blurs),
+    "coarse": Family(coarse, real_noise.blurs),
+    "jpeg": Family(jpeg, real_noise.compressions),
+    "stacks": Family(counts, stacks.stacks),
     "holes": Family(holes, photos.holes),
     "upscale": Family(upscale, photos.reductions),
     "ct": Family(ct, scans.sinograms),

@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
+from pnp.automatic import anscombe
 from pnp.automatic.measurement import Measurement
-from pnp.automatic.noise import ImpulseNoise, PhotonNoise
+from pnp.automatic.noise import CoarseNoise, ImpulseNoise, Noise, PhotonNoise
 from pnp.automatic.options import Choices
-from pnp.automatic.orientations import Turning
+from pnp.automatic.orientations import ORIENTATIONS, Turning
 from pnp.errors import SolverError
 from pnp.networks.unet import UNet
 from pnp.operators import Identity
@@ -17,7 +20,8 @@ from pnp.priors.cnn import CNN
 from pnp.solvers import Result
 
 _OWN_NETWORK_PASSES = 2  # a second orientation is worth about 0.05 dB, and ours is fast enough for it
-_ANSCOMBE_SHIFT = 3 / 8
+_JPEG_GRID = 16  # pixels; its colours are stored at half the resolution
+_LEAST_SPAN = 4  # times the noise; networks are trained on none that is stronger than a quarter of their range
 
 
 def is_plain_denoising(measurement: Measurement, choices: Choices) -> bool:
@@ -31,6 +35,8 @@ def is_plain_denoising(measurement: Measurement, choices: Choices) -> bool:
 
 def denoise_directly(measurement: Measurement, choices: Choices) -> Result:
     prior = choices.build_prior()
+    noise = measurement.noise
+    assert noise is not None
     y = measurement.data
 
     def denoise(x: Tensor, sigma: float) -> Tensor:
@@ -39,8 +45,12 @@ def denoise_directly(measurement: Measurement, choices: Choices) -> Result:
             turning.shrink(x, choices.strength * sigma**2)
         return turning.mean
 
-    if isinstance(measurement.noise, PhotonNoise):
-        image = _through_anscombe(denoise, y, measurement.noise.photon)
+    if _takes_levels(prior, noise, channels=len(y)):
+        black = min(measurement.black, 0)  # data that go far below their own 0 have no black
+        levels = math.sqrt(choices.strength) * noise.levels(y)
+        image = black + _at_levels(choices.coarse_network(), y - black, levels)
+    elif isinstance(noise, PhotonNoise):
+        image = noise.with_filler_kept(y, _through_anscombe(denoise, y, noise))
     else:
         image = denoise(y, measurement.sigma)
     if not image.sum().isfinite():
@@ -52,19 +62,42 @@ def denoise_directly(measurement: Measurement, choices: Choices) -> Result:
     return result
 
 
+def _own_network(prior: Prior, channels: int) -> UNet | None:
+    if isinstance(prior, CNN) and isinstance(module := prior.module(channels), UNet):
+        return module
+    return None
+
+
+def _takes_levels(prior: Prior, noise: Noise, channels: int) -> bool:
+    """Only ours take a map of σ. One that sees black was trained on real noise, and wants every kind as it is."""
+    network = _own_network(prior, channels)
+    return network is not None and (network.sees_black or isinstance(noise, CoarseNoise))
+
+
 def _passes(prior: Prior, channels: int) -> int:
     """Any network but ours runs once, and so gives just what its authors published."""
-    if isinstance(prior, CNN) and isinstance(prior.module(channels), UNet):
-        return _OWN_NETWORK_PASSES
-    return 1
+    return _OWN_NETWORK_PASSES if _own_network(prior, channels) else 1
 
 
-def _through_anscombe(denoise: Callable[[Tensor, float], Tensor], y: Tensor, photon: float) -> Tensor:
-    """Denoise 2·√(counts + 3/8), whose noise has unit variance."""
-    root = 2 * (y.clamp_min(0) / photon + _ANSCOMBE_SHIFT).sqrt()
-    white = 2 * math.sqrt(1 / photon + _ANSCOMBE_SHIFT)  # the root where y is 1
-    black = 2 * math.sqrt(_ANSCOMBE_SHIFT)
-    root = (white * denoise(root / white, 1 / white)).clamp_min(black)
-    # The closed form of the exact unbiased inverse, by Mäkitalo and Foi (2011).
-    counts = root**2 / 4 + black / 4 / root - 11 / 8 / root**2 + 5 / 8 * black / root**3 - 1 / 8
-    return photon * counts
+def _at_levels(network: CNN, y: Tensor, levels: Tensor) -> Tensor:
+    """Padded first, so that JPEG's blocks begin at the corner in every orientation."""
+    height, width = y.shape[-2:]
+    padding = (0, -width % _JPEG_GRID, 0, -height % _JPEG_GRID)
+    mode = "reflect" if min(height, width) >= _JPEG_GRID else "replicate"
+    y = F.pad(y, padding, mode)
+    levels = F.pad(levels, padding, mode)
+    total = torch.zeros_like(y)
+    for orientation in ORIENTATIONS[:_OWN_NETWORK_PASSES]:
+        denoised = network.at_levels(orientation.apply(y)[None], orientation.apply(levels)[None])
+        total += orientation.undo(denoised[0])
+    return total[:, :height, :width] / _OWN_NETWORK_PASSES
+
+
+def _through_anscombe(denoise: Callable[[Tensor, float], Tensor], y: Tensor, noise: PhotonNoise) -> Tensor:
+    read_variance = (noise.offset - noise.zero) / noise.photon
+    root = anscombe.evened((y - noise.zero) / noise.photon)
+    # Networks know [0, 1], where `y` lies too.
+    black = anscombe.evened_level(-noise.zero / noise.photon)
+    span = max(anscombe.evened_level((1 - noise.zero) / noise.photon) - black, _LEAST_SPAN)
+    root = black + span * denoise((root - black) / span, 1 / span)
+    return noise.zero + noise.photon * anscombe.mean_counts(root, read_variance)

@@ -10,8 +10,9 @@ from pnp.automatic.arrays import with_image
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices, as_prior
 from pnp.automatic.orientations import Turning
+from pnp.automatic.rules.base import ShortRun
 from pnp.errors import InputError
-from pnp.priors import Prior
+from pnp.priors import TV, Prior
 from pnp.solvers import SOLVERS, Result
 from pnp.solvers.registry import Solver
 
@@ -84,8 +85,18 @@ class _Run:
         terms = _Terms()
         terms.add(self.prior, self._weight(self.prior))
         self._add_bound(terms)
+        is_bounded_tv = isinstance(self.prior, TV) and len(terms.priors) == 2
+        if self.rule.short_run and is_bounded_tv and self.choices.solver is None:
+            return self._briefly(terms, self.rule.short_run)
         max_iter = self.choices.iterations or self.rule.max_iter
         return self._call(terms, max_iter=max_iter, tol=self.rule.tol)
+
+    def _briefly(self, terms: _Terms, run: ShortRun) -> Result:
+        curvature = 1 / self.noise.weight_unit()
+        rho = [run.data_penalty * curvature, None, run.bound_penalty * curvature]
+        result = self._call(terms, max_iter=self.choices.iterations or run.steps, tol=self.rule.tol, rho=rho)
+        self._judge_schedule(result, run.steps)
+        return result
 
     def _through_schedule(self) -> Result:
         schedule = self.rule.schedule

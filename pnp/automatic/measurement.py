@@ -40,6 +40,8 @@ class Measurement:
         Where the operator measures anything, if it leaves zeros elsewhere.
     bound
         A constraint on the image.
+    black
+        The level that the image's own 0 has.
     first_guess
         Where to start; by default, at the operator's own guess.
     spacing
@@ -70,6 +72,7 @@ class Measurement:
     splits: "Callable[[], list[Split]] | None" = None
     suspects: str | None = None
     doubts: tuple[str, ...] = ()
+    black: float = 0.0
 
     @property
     def sigma(self) -> float:

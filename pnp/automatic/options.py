@@ -12,11 +12,13 @@ from pnp import solvers
 from pnp.errors import InputError
 from pnp.priors import TV, Prior, Wavelet, load_denoiser
 from pnp.priors.base import Denoiser
+from pnp.priors.cnn import CNN, load_coarse_denoiser
 from pnp.solvers.loop import Progress
 
 SOLVERS = tuple(sorted(solvers.SOLVERS))
 _LEAST_GIVEN_SIGMA = 1e-4  # in working units; a given 0 would leave no weight at all
 _bundled_network = lru_cache(1)(load_denoiser)
+_bundled_coarse_network = lru_cache(1)(load_coarse_denoiser)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -122,6 +124,12 @@ class Choices:
 
     def build_prior(self, default: str | Prior = "cnn", spacing: tuple[float, ...] = (1, 1)) -> Prior:
         return as_prior(default if self.prior is None else self.prior, spacing)
+
+    def coarse_network(self) -> CNN:
+        """The network that was given, or else the bundled one for coarse noise."""
+        if isinstance(self.prior, CNN):
+            return self.prior
+        return _bundled_coarse_network()
 
 
 def as_prior(prior: Any, spacing: tuple[float, ...]) -> Prior:

@@ -34,6 +34,11 @@ class Units:
         span = abs(float(high) - offset)
         return cls(offset, span or 1.0, flat=not span)
 
+    @property
+    def black(self) -> float:
+        """The data's own 0, in working units."""
+        return -self.offset / self.scale
+
     def inward(self, x: Tensor) -> Tensor:
         return (x - self.offset).div_(self.scale)
 

@@ -8,7 +8,24 @@ from typing import Any
 from pnp.jobs import Done, Failed, Outcome, Report, Skipped
 from pnp.jobs.outcome import Score
 
-_SHOWN_SETTINGS = ("prior", "first_guess", "solver", "sigma", "weight", "epsilon", "center", "iterations", "tiles")
+_SHOWN_SETTINGS = (
+    "prior",
+    "first_guess",
+    "solver",
+    "noise",
+    "sigma",
+    "gain",
+    "camera_offset",
+    "read_noise",
+    "least_sigma",
+    "most_sigma",
+    "jpeg_step",
+    "weight",
+    "epsilon",
+    "center",
+    "iterations",
+    "tiles",
+)
 
 
 def exit_status(*, bad_input: bool) -> int:
@@ -30,6 +47,8 @@ def summary(output: Path, settings: dict[str, Any], seconds: float) -> str:
 def _shown(value: Any) -> str:
     if isinstance(value, list):  # one for each channel
         return "/".join(map(_shown, value))
+    if value is None:  # a channel with another kind of noise
+        return "-"
     if isinstance(value, float):
         return f"{value:.5g}"
     return str(value)

@@ -35,24 +35,12 @@ def noise_level(planes: np.ndarray) -> float:
     side = min(PATCH_SIDE, min(planes.shape[1:]) // 3)
     if side < 2:
         return 0.0
-    pixels = side**2
-    patches = _sample_patches(planes, side)
-    energy = np.einsum("ij,ij->i", patches, patches)
-    varied = energy > FLAT_ENERGY
-    patches = patches[varied]
-    energy = energy[varied]
-    if len(patches) < LEAST_PATCHES * pixels:
-        return 0.0
-
-    variance = _smallest_variance(patches)
-    quiet = energy < max(QUIET_ENERGY * pixels * variance, np.quantile(energy, LEAST_QUIET_SHARE))
-    if quiet.sum() > LEAST_QUIET_PATCHES * pixels:
-        variance = _smallest_variance(patches[quiet])
+    variance, _ = patch_variance(sample_patches(planes, side))
     return float(np.sqrt(variance))
 
 
-def _sample_patches(planes: np.ndarray, side: int) -> np.ndarray:
-    """One patch in each row, less its mean."""
+def sample_patches(planes: np.ndarray, side: int) -> np.ndarray:
+    """One patch in each row."""
     windows = sliding_window_view(planes, (side, side), axis=(1, 2))
     places = windows.shape[:3]
     count = int(np.prod(places))
@@ -61,8 +49,25 @@ def _sample_patches(planes: np.ndarray, side: int) -> np.ndarray:
         chosen = generator.integers(count, size=MOST_PATCHES)
     else:
         chosen = np.arange(count)
-    patches = windows[np.unravel_index(chosen, places)].reshape(len(chosen), -1)
-    return patches - patches.mean(1, keepdims=True)
+    return windows[np.unravel_index(chosen, places)].reshape(len(chosen), -1)
+
+
+def patch_variance(patches: np.ndarray) -> tuple[float, float]:
+    """The variance of the noise, and the mean of the patches that it was measured on. Too few give zeros."""
+    pixels = patches.shape[1]
+    means = patches.mean(1)
+    patches = patches - means[:, None]
+    energy = np.einsum("ij,ij->i", patches, patches)
+    used = energy > FLAT_ENERGY
+    if used.sum() < LEAST_PATCHES * pixels:
+        return 0.0, 0.0
+
+    variance = _smallest_variance(patches[used])
+    quiet = used & (energy < max(QUIET_ENERGY * pixels * variance, np.quantile(energy[used], LEAST_QUIET_SHARE)))
+    if quiet.sum() > LEAST_QUIET_PATCHES * pixels:
+        used = quiet
+        variance = _smallest_variance(patches[used])
+    return variance, float(means[used].mean())
 
 
 def _smallest_variance(patches: np.ndarray) -> float:

@@ -46,7 +46,8 @@ def optical_psf(optics: Optics, voxel: Voxel, shape: Sequence[int]) -> np.ndarra
         )
     depths = [0.0]
     if len(shape) == 3 and voxel.dz:
-        depths = [voxel.dz * step for step in range(min(shape[0] // 2, _FARTHEST) + 1)]
+        # Each slice's haze reaches the stack's far end. Cut shorter, the model would pile light into the middle slice.
+        depths = [voxel.dz * step for step in range(min(shape[0] - 1, _FARTHEST) + 1)]
     side = 2 * _reach(optics, voxel.dx, depths[-1], max(shape[-2:])) + 1
 
     half = _focus(optics, optics.emission, depths, side, voxel.dx)

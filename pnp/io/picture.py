@@ -62,6 +62,8 @@ class Picture:
         OME's description of the image, with its channels and its microscope.
     bart_dimensions : tuple of int, optional
         The 16 that a result is to have in a BART file.
+    jpeg_steps : (8, 8) array, optional
+        A JPEG's quantisation table for brightness, turned as the pixels were.
 
     Examples
     --------
@@ -93,6 +95,7 @@ class Picture:
     imagej: dict[str, Any] | None = None
     ome_xml: str | None = None
     bart_dimensions: tuple[int, ...] | None = None
+    jpeg_steps: np.ndarray | None = None
 
     @property
     def slice_shape(self) -> tuple[int, ...]:

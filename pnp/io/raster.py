@@ -53,6 +53,9 @@ def _decode(path: Path, image: Any) -> Picture:
         picture, turn = _decode_by_pillow(path, image)
     picture.pixels = orientation.upright(picture.pixels, turn)
     picture.white = full_scale(picture.pixels.dtype)
+    if getattr(image, "quantization", None):
+        steps = np.array(image.quantization[min(image.quantization)], float).reshape(8, 8).clip(1)
+        picture.jpeg_steps = steps.T if turn in orientation.TRANSPOSED else steps
     if dpi and min(dpi) > 0:
         picture.dpi = (float(dpi[0]), float(dpi[1]))
         if turn in orientation.TRANSPOSED:

@@ -60,14 +60,21 @@ def _check_optics_are_used(job: Job, specs: list[str]) -> None:
 def _check_count(job: Job, kernels: int, channels: int) -> None:
     if kernels not in (1, channels):
         raise InputError(
-            f"There are {kernels} kernels, but the channels of {job.input} number {channels}; give one, or one for "
-            "each. If the channels of a kernel's file are its slices, save it as a Z stack.",
+            f"There are {kernels} kernels, but the channels of {job.input} number {channels}; "
+            "give one, or one for each.",
         )
 
 
 def _from_file(job: Job, picture: io.Picture, spec: str) -> list[np.ndarray]:
     """A formula counts as a file."""
     kernels, voxel = read_channel_kernels(spec)
+    channels = channel_count(picture.slice_shape)
+    if len(kernels) not in (1, channels):
+        warn(
+            f"{spec} has {len(kernels)} channels and {job.input} has {channels}, so they were averaged; "
+            "if they are its slices, save it as a Z stack.",
+        )
+        kernels = [np.mean(kernels, axis=0)]
     if kernels[0].ndim == 3 and not picture.stack:
         raise InputError(f"{spec} is a 3-D kernel, but {job.input} is one image; give a stack.")
     sides = zip(kernels[0].shape[-2:], picture.slice_shape[:2], strict=True)

@@ -5,16 +5,17 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 
 from pnp import io
+from pnp.automatic.diagnosis import Clues
 from pnp.errors import InputError
 from pnp.io.enlarge import for_enlarged
 from pnp.io.picture import channel_count
 from pnp.jobs.channels import arranged, each_channel, middle_slice
-from pnp.jobs.frames import Film
+from pnp.jobs.frames import Memory, learnt_from_film
 from pnp.jobs.kernels import KERNEL_OPTIONS, channel_kernels
 from pnp.jobs.notes import warn
 from pnp.jobs.options import Kind
@@ -24,6 +25,8 @@ from pnp.solvers import Result
 
 Place = tuple[int, ...]  # of a slice or a volume, along the axes before it
 OptionsOf = Callable[[Place, int], Keywords]  # a task's own keywords, for a place and a channel
+
+_ONE_STEP = {"iterations": 1}  # a task measures before its first step
 
 # A σ that was meant for an image on [0, 1] is tiny beside the values of the file.
 _TINY_SIGMA_FOR_INTEGERS = 0.25  # below the noise of rounding, 0.29
@@ -71,8 +74,7 @@ def open_damaged(job: Job) -> Iterator[Source]:
         def slice_options(place: Place, _: int) -> Keywords:
             return options | {"missing": np.array(missing[place])}
 
-        # To give this task a noise level is to ask it to change the known pixels too.
-        source = _part_by_part(job, picture, slice_options, separate=separate, shares_noise=False)
+        source = _part_by_part(job, picture, slice_options, separate=separate)
         if picture.alpha is not None:  # what is filled is to be seen
             alpha = np.where(missing, picture.white or 1, picture.alpha)
             source.like = replace(picture, alpha=alpha.astype(picture.alpha.dtype))
@@ -141,7 +143,6 @@ def _part_by_part(
     *,
     separate: bool,
     volumes: bool = False,
-    shares_noise: bool = True,
 ) -> Source:
     """The picture as a series of slices, or of `volumes`, of which one is in memory at a time."""
     task = job.task.function()
@@ -150,29 +151,43 @@ def _part_by_part(
         outer_shape = outer_shape[:-1]
     places = list(np.ndindex(outer_shape))
     is_film = len(places) > 1 and picture.frame_interval is not None
-    shares_noise = shares_noise and is_film and job.request.method.sigma is None
+    takes_noise = any(option.name == "noise" for option in job.task.options)
 
-    def channel_of(pixels: np.ndarray, channel: int) -> np.ndarray:
+    def pixels_at(place: Place, channel: int) -> np.ndarray:
+        pixels = last_read(place)
         if separate:
             return np.ascontiguousarray(pixels[..., channel])
         return pixels
 
-    @cache
-    def film(depth: Place, channel: int) -> Film:
-        return Film(task, lambda frame: channel_of(picture.pixels[frame, *depth], channel), outer_shape[0])
+    @lru_cache(1)  # for all of its channels
+    def last_read(place: Place) -> np.ndarray:
+        return picture.pixels[place]
+
+    def restore_part(place: Place, channel: int, shared: Keywords, memory: Memory | None) -> Result:
+        keywords = shared | options_of(place, channel)
+        if takes_noise:
+            keywords["noise"] = Clues(keywords.get("noise", "auto"), picture.jpeg_steps, memory)
+        return task(pixels_at(place, channel), **keywords)
+
+    memories: dict[tuple[Place, int], Memory] = {}
+
+    def memory_of(depth: Place, channel: int, shared: Keywords) -> Memory | None:
+        if is_film and takes_noise and (depth, channel) not in memories:
+            memories[depth, channel] = learnt_from_film(
+                outer_shape[0],
+                lambda frame: pixels_at((frame, *depth), channel),
+                lambda frame, memory: restore_part((frame, *depth), channel, shared | _ONE_STEP, memory),
+            )
+        return memories.get((depth, channel))
 
     def read(index: int) -> np.ndarray:
         return picture.pixels[places[index]]
 
     def restore(index: int, shared: Keywords) -> Result:
         place = places[index]
-        pixels = read(index)
 
         def restore_channel(channel: int) -> Result:
-            keywords = shared | options_of(place, channel)
-            if shares_noise:
-                return film(place[1:], channel).restore(channel_of(pixels, channel), keywords)
-            return task(channel_of(pixels, channel), **keywords)
+            return restore_part(place, channel, shared, memory_of(place[1:], channel, shared))
 
         if separate:
             return each_channel(restore_channel, channel_count(picture.slice_shape))

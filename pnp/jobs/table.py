@@ -1,5 +1,7 @@
 """Every task that goes from file to file, with its options. The fronts are built from this."""
 
+from dataclasses import replace
+
 from pnp.jobs.options import Kind, Option, Task
 
 # Those of `pnp.solvers`, which cannot be imported without torch. A test holds the two together.
@@ -25,7 +27,9 @@ def method_options(task: Task) -> tuple[Option, ...]:
 
 
 _TILE = Option("tile", Kind.COUNT, "larger images are done in parts", placeholder="PIXELS")
-_NOISE = Option("noise", Kind.WORD, choices=("gaussian", "poisson", "impulse"))
+_NOISES = ("auto", "gaussian", "poisson", "camera", "coarse", "jpeg")
+_NOISE = Option("noise", Kind.WORD, "its kind (default: found)", choices=_NOISES)
+_NOISE_OR_IMPULSES = replace(_NOISE, choices=(*_NOISES, "impulse"))
 _CHANNELS = Option(
     "channels",
     Kind.WORD,
@@ -60,7 +64,7 @@ _ENTRIES = (
             Option("immersion", Kind.WORD, "widefield, confocal: air, water, silicone, glycerol, oil or an index"),
             Option("boundary", Kind.WORD, choices=("open", "periodic")),
             Option("spacing", Kind.SPACING, "of a stack's voxels (default: from the file)"),
-            _NOISE,
+            _NOISE_OR_IMPULSES,
             _CHANNELS,
             _TILE,
         ),
@@ -77,11 +81,12 @@ _ENTRIES = (
                 aliases=("--missing",),
             ),
             Option("invert_mask", Kind.SWITCH, "black is what to fill"),
+            replace(_NOISE, help="its kind, to remove it from the other pixels too"),
             _CHANNELS,
             _TILE,
         ),
     ),
-    Task("denoise", "remove noise", options=(_NOISE, _CHANNELS, _TILE)),
+    Task("denoise", "remove noise", options=(_NOISE_OR_IMPULSES, _CHANNELS, _TILE)),
     Task(
         "upscale",
         "enlarge an image, by undoing a reduction",
@@ -94,6 +99,7 @@ _ENTRIES = (
                 "the blur before the reduction, in the result's pixels: a file, or a formula such "
                 "as gaussian:1 or box:2 (default: bicubic)",
             ),
+            _NOISE,
             _CHANNELS,
             _TILE,
         ),

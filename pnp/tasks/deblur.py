@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+from pnp.automatic.diagnosis import Clues
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.tiles import TILE
 from pnp.errors import InputError
@@ -18,7 +19,7 @@ def deblur(
     kernel: Any,
     *,
     boundary: str = "open",
-    noise: str = "gaussian",
+    noise: str = "auto",
     spacing: Sequence[float] | None = None,
     tile: int = TILE,
     **options: Unpack[Options],
@@ -34,12 +35,15 @@ def deblur(
         The image of a point, 2-D or 3-D, centred at index ``size // 2``. It is scaled to sum to 1.
     boundary : {"open", "periodic"}, default "open"
         Whether the scene continues past the frame, or wraps around as in a simulation.
-    noise : {"gaussian", "poisson", "impulse"}, default "gaussian"
-        Even noise, that of photon counts, or some values that are plain wrong.
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "impulse"}, default "auto"
+        White noise; that of photon counts; a processed photograph's; noise after interpolation; blocks
+        and ringing; or some values that are plain wrong. "auto" tells all but the last apart, and
+        ``settings["noise"]`` says which it found. With `sigma`, it means white noise.
     spacing : sequence of float, optional
         A voxel's (dz, dy, dx), in any one unit. By default it is a cube.
     tile : int, default 1280
-        An image of more pixels a side is restored in overlapping parts.
+        An image of more pixels a side is restored in overlapping parts, and so is a volume
+        that would need over about 4 GB.
     **options
 
     Returns
@@ -69,7 +73,7 @@ def deblur(
     imaging = Imaging(
         kernel=psf,
         periodic=boundary == "periodic",
-        noise=noise,
+        clues=Clues.of(noise),
         spacing=_in_pixel_widths(spacing, psf.ndim),
         tile=tile,
         choices=Choices(**options),

@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from pnp.automatic.diagnosis import Clues
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.tiles import TILE
 from pnp.solvers import Result
@@ -12,7 +13,7 @@ from pnp.tasks.layout import each_image
 
 
 @with_shared_keywords
-def denoise(image: Any, *, noise: str = "gaussian", tile: int = TILE, **options: Unpack[Options]) -> Result:
+def denoise(image: Any, *, noise: str = "auto", tile: int = TILE, **options: Unpack[Options]) -> Result:
     """Remove noise from an image, or from each slice of a stack.
 
     Parameters
@@ -20,8 +21,10 @@ def denoise(image: Any, *, noise: str = "gaussian", tile: int = TILE, **options:
     image : array or tensor
         An array is (H, W), (H, W, C) with up to four channels, or a stack of either. A tensor is
         (..., C, H, W). Any units.
-    noise : {"gaussian", "poisson", "impulse"}, default "gaussian"
-        Even noise, that of photon counts, or some values that are plain wrong.
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "impulse"}, default "auto"
+        White noise; that of photon counts; a processed photograph's; noise after interpolation; blocks
+        and ringing; or some values that are plain wrong. "auto" tells all but the last apart, and
+        ``settings["noise"]`` says which it found. With `sigma`, it means white noise.
     tile : int, default 1280
         Where a solver is needed, an image of more pixels a side is restored in overlapping parts.
     **options
@@ -48,7 +51,7 @@ def denoise(image: Any, *, noise: str = "gaussian", tile: int = TILE, **options:
     imaging = Imaging(
         kernel=np.ones((1, 1)),
         periodic=False,
-        noise=noise,
+        clues=Clues.of(noise),
         spacing=(1, 1),
         tile=tile,
         choices=Choices(**options),

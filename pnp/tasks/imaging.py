@@ -9,16 +9,17 @@ import torch
 from torch import Tensor
 
 from pnp.automatic.arrays import with_image, working
+from pnp.automatic.blocks import in_blocks
+from pnp.automatic.diagnosis import Clues, Diagnosis, diagnose
 from pnp.automatic.direct import is_plain_denoising
-from pnp.automatic.measurement import Companion, Measurement
+from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import ImpulseNoise, Noise, PhotonNoise
 from pnp.automatic.options import Choices
 from pnp.automatic.reconstruct import reconstruct
-from pnp.automatic.rules import blur
+from pnp.automatic.rules import blur, counts
 from pnp.automatic.tiles import on_grid, samples, tiled
-from pnp.automatic.units import Units
+from pnp.automatic.units import Units, spread_sample
 from pnp.errors import InputError, InputWarning
-from pnp.estimate.noise import count_noise
 from pnp.operators import Blur, Identity, Operator
 from pnp.operators.blur import fast_size
 from pnp.operators.mask import Window
@@ -28,15 +29,11 @@ from pnp.tasks import faults
 
 _SHARP_KERNEL_PEAK = 0.5  # behind a kernel with more in one entry, a lone bright pixel may be a star
 _MOST_NEGATIVE_SHARE = 0.1  # of the sum of magnitudes; read noise makes counts a little negative
-_LEAST_IMPULSE_SIGMA = 0.01  # covers the impulses that were too faint to find
-_LEAST_MEAN_LIGHT = 1e-6  # a black frame still needs a noise level
+_SMALL_PHOTON = 0.02  # of the range; a hot pixel stands far above such photons
+_LEAST_SHOT_SHARE = 0.5  # of all the errors' level
 _PRIOR_REACH = 32  # pixels of a tile's margin that are for the prior; twice the kernel comes on top
+_LEAST_SHARED_MARGIN = 16  # voxels
 _SEAM = 2  # pixels between an open scene's opposite edges, so that these can differ
-
-# Alone, a denoiser turns the strong, uneven noise of counts into mottle. TV takes half its work,
-# and most of its steps are averaged.
-_COUNTS_COMPANION = Companion("tv", share=0.5)
-_COUNTS_AVERAGED = 0.7
 
 _NOISE_SUSPECTS = "check whether the noise is coarse or uneven, and whether the prior suits this image"
 
@@ -45,25 +42,25 @@ _NOISE_SUSPECTS = "check whether the noise is coarse or uneven, and whether the 
 class Imaging:
     kernel: np.ndarray  # of unit sum; a single 1 for denoising
     periodic: bool
-    noise: str
+    clues: Clues
     spacing: tuple[float, ...]
     tile: int
     choices: Choices
 
     def __post_init__(self) -> None:
-        if self.noise not in ("gaussian", "poisson", "impulse"):
-            raise InputError(f"The noise must be 'gaussian', 'poisson' or 'impulse', not {self.noise!r}.")
         self.blurs = self.kernel.size > 1
-        self.counts = self.noise == "poisson"
+        self.is_open_volume = self.kernel.ndim == 3 and not self.periodic
         self.may_show_stars = bool(self.kernel.max() > _SHARP_KERNEL_PEAK)
 
     def restore(self, x: Tensor, given: Any) -> Result:
         """One (C, H, W) image or (C, Z, H, W) volume, taken from what the user has `given`."""
-        units = Units.of(x, keep_zero=self.counts)
+        units = self.clues.units(x)
         self._check(x.detach(), units)
-        mended = self._mend(working(units.inward(x), given, self.choices.device))
+        y = working(units.inward(x), given, self.choices.device)
+        diagnosis = self.clues.shared("diagnosis", lambda: self._diagnose(y, units))
+        mended = self._mend(y, diagnosis)
 
-        result = self._solve(mended, units)
+        result = self._solve(mended, diagnosis, units)
         result.settings |= mended.report
         result = units.outward(result, x.dtype)
         if self.may_show_stars and "hot_pixels" in mended.report:
@@ -72,7 +69,7 @@ class Imaging:
         return result
 
     def _check(self, x: Tensor, units: Units) -> None:
-        if self.counts and -x.clamp_max(0).sum() > _MOST_NEGATIVE_SHARE * x.abs().sum():
+        if self.clues.kind == "poisson" and -x.clamp_max(0).sum() > _MOST_NEGATIVE_SHARE * x.abs().sum():
             raise InputError("The image has large negative values, so it is not photon counts; use Gaussian noise.")
         sigma = self.choices.sigma
         if sigma and sigma > 2 * units.scale and not units.flat:
@@ -81,54 +78,77 @@ class Imaging:
             )
             warnings.warn(message, InputWarning, stacklevel=2)
 
-    def _mend(self, y: Tensor) -> faults.Mended:
-        if self.noise == "impulse":
+    def _diagnose(self, y: Tensor, units: Units) -> Diagnosis:
+        """Without the wildest pixels. Which others are faults depends on the kind of noise."""
+        tamed = faults.without_hot_pixels(y.detach(), may_be_stars=True).image
+        return diagnose(tamed, units, self.clues, sigma_is_given=self.choices.sigma is not None)
+
+    def _mend(self, y: Tensor, diagnosis: Diagnosis) -> faults.Mended:
+        if diagnosis.kind == "impulse":
             return faults.without_impulses(y)
-        if self.counts:  # where counts are sparse, every photon is a lone pixel
+        # Where counts are sparse, every photon is a lone pixel.
+        if diagnosis.kind == "poisson" and not (diagnosis.gain and diagnosis.gain < _SMALL_PHOTON):
             return faults.left_alone(y)
         return faults.without_hot_pixels(y, self.may_show_stars)
 
-    def _solve(self, mended: faults.Mended, units: Units) -> Result:
+    def _solve(self, mended: faults.Mended, diagnosis: Diagnosis, units: Units) -> Result:
         y = mended.image
-        sample = samples(y)
         sigma = self.choices.working_sigma(units.scale)
         if not self.blurs:
-            sigma = sigma or self._unblurred_noise(sample, channels=len(y))
-            whole = Measurement(Identity(y.shape[1:]), y, self._noise(sample, sigma), suspects=_NOISE_SUSPECTS)
+            noise = self.clues.shared("noise", lambda: diagnosis.noise(y, sigma or diagnosis.level(y)))
+            sigma = noise.sigma
+            whole = Measurement(Identity(y.shape[1:]), y, noise, black=units.black, suspects=_NOISE_SUSPECTS)
             if is_plain_denoising(whole, self.choices):
-                return reconstruct(whole, **self.choices.options())
+                result = reconstruct(whole, **self.choices.options())
+                result.settings |= diagnosis.report(noise, units)
+                return result
 
-        sample_wraps = self.periodic and sample.shape == y.shape
-        survey = blur.survey(sample, len(y), self.kernel, sample_wraps, sigma)
-        noise = self._noise(sample, survey.sigma, survey.floor)
+        survey = self.clues.shared("survey", lambda: self._survey(y, diagnosis, sigma))
+        diagnosis = self.clues.shared("main error", lambda: self._main_error(y, diagnosis, survey))
+        noise = self.clues.shared("noise", lambda: diagnosis.noise(y, survey.sigma, survey.floor))
+        bound = self._bound(y, noise, units)
         is_one_tile = max(y.shape[-2:]) <= self.tile
 
         def restore_tile(y: Tensor, untouched: Tensor) -> Result:
             A = self._operator(y.shape[1:], wraps=self.periodic and is_one_tile)
-            measurement = self._describe(A, y, untouched, noise, survey, units)
+            measurement = self._describe(A, y, untouched, noise, survey, bound)
             result = reconstruct(measurement, **self.choices.options())
             frame, _ = A.factors()
-            return with_image(result, frame(result.image))
+            image = frame(result.image)
+            if isinstance(noise, PhotonNoise):
+                image = noise.with_filler_kept(y, image)
+            return with_image(result, image)
 
-        margin = _PRIOR_REACH + 2 * max(self.kernel.shape[-2:])
-        result = tiled(restore_tile, [y, mended.untouched], self.tile, margin, wrap=self.periodic)
-        result.settings |= survey.report
+        if self.is_open_volume:
+            reach = [side // 2 for side in self.kernel.shape]
+            result = in_blocks(restore_tile, [y, mended.untouched], self.tile, reach)
+        else:
+            margin = _PRIOR_REACH + 2 * max(self.kernel.shape[-2:])
+            result = tiled(restore_tile, [y, mended.untouched], self.tile, margin, wrap=self.periodic)
+        result.settings |= survey.report | diagnosis.report(noise, units)
         return result
 
-    def _unblurred_noise(self, sample: np.ndarray, channels: int) -> float:
-        if self.counts:
-            return max(count_noise(sample), blur.LEAST_NOISE)
-        return blur.white_noise(sample, channels)
+    def _survey(self, y: Tensor, diagnosis: Diagnosis, sigma: float | None) -> blur.Survey:
+        sample = samples(y)
+        sample_wraps = self.periodic and sample.shape == y.shape
+        return blur.survey(sample, len(y), self.kernel, sample_wraps, sigma, diagnosis.coarse_level)
 
-    def _noise(self, sample: np.ndarray, sigma: float, floor: float | None = None) -> Noise:
-        if self.counts:
-            return PhotonNoise(sigma, floor, mean=max(float(sample.mean()), _LEAST_MEAN_LIGHT))
-        if self.noise == "impulse":
-            return ImpulseNoise(max(sigma, _LEAST_IMPULSE_SIGMA))
-        return Noise(sigma, floor)
+    def _main_error(self, y: Tensor, diagnosis: Diagnosis, survey: blur.Survey) -> Diagnosis:
+        """Where a kernel's errors outweigh the shot noise, dark parts are no more exact than bright ones."""
+        is_guess = self.clues.kind == "auto" and diagnosis.kind == "poisson"
+        if is_guess and self.kernel.ndim == 2 and diagnosis.level(y) < _LEAST_SHOT_SHARE * survey.sigma:
+            return Diagnosis("gaussian")
+        return diagnosis
+
+    def _bound(self, y: Tensor, noise: Noise, units: Units) -> Box | None:
+        if isinstance(noise, PhotonNoise):
+            return Box(lower=counts.least_light(spread_sample(y.detach()), noise, units.black, self.is_open_volume))
+        if self.kernel.ndim == 3 and units.offset >= 0:  # a microscope's light is never negative
+            return Box(lower=units.black)
+        return None
 
     def _describe(
-        self, A: Operator, y: Tensor, untouched: Tensor, noise: Noise, survey: blur.Survey, units: Units
+        self, A: Operator, y: Tensor, untouched: Tensor, noise: Noise, survey: blur.Survey, bound: Box | None
     ) -> Measurement:
         rule = blur.rule(A, survey.spectrum, noise.sigma, len(y), self.periodic)
         measurement = Measurement(
@@ -136,22 +156,21 @@ class Imaging:
             data=y,
             noise=noise,
             rule=rule,
+            bound=bound,
             first_guess=A.first_guess(y),
             spacing=self.spacing,
             suspects=blur.SUSPECTS if self.blurs else _NOISE_SUSPECTS,
             doubts=survey.doubts,
         )
-        if self.counts:
+        if isinstance(noise, PhotonNoise):
             return replace(
                 measurement,
-                data=y.clamp_min(0),
-                rule=replace(rule, schedule=rule.schedule._replace(averaged=_COUNTS_AVERAGED)),
-                bound=Box(lower=0),
-                companions=(_COUNTS_COMPANION,),
+                data=y.clamp_min(noise.zero),
+                noise=counts.expected_misfit(noise, self.is_open_volume),
+                rule=counts.rule(rule, self.is_open_volume),
+                companions=(counts.COMPANION,),
             )
-        if self.kernel.ndim == 3 and units.offset >= 0:  # a microscope's light is never negative
-            measurement = replace(measurement, bound=Box(lower=-units.offset / units.scale))
-        if self.noise == "impulse":
+        if isinstance(noise, ImpulseNoise):
             measurement = replace(measurement, trust=untouched)
         return measurement
 
@@ -166,6 +185,12 @@ class Imaging:
             reach = kernel_side // 2
             # The tiles of a periodic image keep the network's grid where the whole image has it.
             start = on_grid(reach) if self.periodic else reach
+            margins = start + reach + _SEAM
+            if self.is_open_volume:
+                # Such margins would be most of a volume. So opposite faces share one, which is still
+                # wide enough to keep the light of each from the other.
+                margins = min(margins, max(reach, _LEAST_SHARED_MARGIN))
+                start = min(start, margins // 2)
             starts.append(start)
-            scene.append(fast_size(start + side + reach + _SEAM))
+            scene.append(fast_size(side + margins))
         return Window(scene, frame, starts) @ Blur(self.kernel, scene)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp.automatic.arrays import numbers, with_image, working
+from pnp.automatic.diagnosis import Clues, Diagnosis, diagnose
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices, Options, with_shared_keywords
@@ -18,6 +19,7 @@ from pnp.automatic.units import Units, spread_sample
 from pnp.errors import InputError, InputWarning
 from pnp.operators import Identity
 from pnp.solvers import Result
+from pnp.tasks.cleaning import CLEANED_KINDS, cleaned
 from pnp.tasks.layout import each_image, has_channels_last
 
 _MARGIN = 64  # of a tile; more than the network's reach
@@ -25,14 +27,17 @@ _HIGHEST_LABEL = 15  # whole numbers up to this label several holes; a higher ra
 _HOT_DISTANCE = 1.5  # from the middle of [0, 1]; a pixel further out would bleed into the holes
 _BLANK_LEVELS = 3  # a part with no more distinct values than this, one for each colour, is blank
 _MOST_USUAL_DAMAGE = 0.75  # of the image
+_FAINT_NOISE = 2 / 255  # of the range; fainter noise leaves no trace in a hole
 _SMOOTHING_PASSES = 6  # at each scale of the first guess; enough to hide the coarser scale's pixels
 
 
 @with_shared_keywords
-def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unpack[Options]) -> Result:
+def inpaint(
+    image: Any, missing: Any = None, *, noise: str = "auto", tile: int = TILE, **options: Unpack[Options]
+) -> Result:
     """Fill the pixels that are marked as missing, and those that are NaN.
 
-    The other pixels stay exactly as they are, unless `sigma` says that they are noisy.
+    The other pixels stay exactly as they are, unless `sigma` or a kind of `noise` says that they are noisy.
 
     Parameters
     ----------
@@ -41,6 +46,8 @@ def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unp
         (..., C, H, W). Any units.
     missing : array or tensor, optional
         True, or white, where the image is to be filled. It is (H, W), or has the image's shape.
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg"}, default "auto"
+        As for `denoise`. Noise that "auto" finds is only kept out of the holes.
     tile : int, default 1280
         An image of more pixels a side is restored in overlapping parts.
     **options
@@ -65,11 +72,12 @@ def inpaint(image: Any, missing: Any = None, *, tile: int = TILE, **options: Unp
     True
     """
     choices = Choices(**options)
+    clues = Clues.of(noise, CLEANED_KINDS)
     x = numbers(image, "image", finite=False)
     marked = x.masked_fill(_holes(x, missing, has_channels_last(x, image)), torch.nan)
     del x  # a large photograph's copy need not live through the solve
     same_kind = marked if isinstance(image, Tensor) else marked.numpy()
-    return each_image(same_kind, 2, lambda item, _: _restore(item, image, tile, choices), finite=False)
+    return each_image(same_kind, 2, lambda item, _: _restore(item, image, clues, tile, choices), finite=False)
 
 
 def _holes(x: Tensor, missing: Any, channels_last: bool) -> Tensor:
@@ -124,21 +132,29 @@ def _is_blank(values: Tensor) -> bool:
     return len(values.unique()) <= _BLANK_LEVELS
 
 
-def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
+def _restore(x: Tensor, given: Any, clues: Clues, tile: int, choices: Choices) -> Result:
     known = x.isfinite()
     if not known.flatten(1).any(1).all():
         raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
-    units = Units.of(torch.where(known, x, x[known].median()))
+    units = clues.units(torch.where(known, x, x[known].median()))
     y = working(units.inward(x).masked_fill(~known, 0), given, choices.device)
     trusted = known.to(y.device) & ((y - 0.5).abs() < _HOT_DISTANCE)
-    y = y * trusted
+    filled = _smooth_fill(y * trusted, trusted.to(y.dtype))
 
-    sigma = max(choices.working_sigma(units.scale) or 0, holes.EXACT)
+    given_sigma = choices.working_sigma(units.scale)
+    diagnosis = clues.shared("diagnosis", lambda: _diagnose(filled, trusted, units, clues, given_sigma is not None))
+    noise = diagnosis.noise(filled, given_sigma or _level(filled, diagnosis))
+    changes_known = bool(choices.sigma) or clues.kind != "auto"
+    sigma = 0.0
+    if changes_known or noise.sigma > _FAINT_NOISE:
+        filled, sigma = cleaned(filled, noise, units, choices)
+    is_exact = not (changes_known and sigma)
+    sigma = max(sigma, holes.EXACT)
     # A mask after a Parseval frame has an exact solve as it is, with no split of the data term.
     rule = holes.rule(sigma, convex_solver="admm" if choices.prior == "wavelet" else "salsa")
 
     def restore_tile(y: Tensor, trusted: Tensor, first_guess: Tensor) -> Result:
-        if trusted.all() and not choices.sigma:
+        if trusted.all() and is_exact:
             return Result.direct(y, {"sigma": sigma})
         measurement = Measurement(
             operator=Identity(y.shape[1:]),
@@ -150,11 +166,28 @@ def _restore(x: Tensor, given: Any, tile: int, choices: Choices) -> Result:
         )
         return reconstruct(measurement, **choices.options())
 
-    result = tiled(restore_tile, [y, trusted, _smooth_fill(y, trusted.to(y.dtype))], tile, _MARGIN)
+    result = tiled(restore_tile, [filled * trusted, trusted, filled], tile, _MARGIN)
+    result.settings |= {"sigma": max(noise.sigma, sigma)} | diagnosis.report(noise, units)
     result = units.outward(result, x.dtype)
     hot = known & ~trusted.to(x.device)
-    untouched = hot if choices.sigma else known
+    untouched = hot if changes_known else known
     return with_image(result, torch.where(untouched, x, result.image.to(x.device)))
+
+
+def _diagnose(filled: Tensor, trusted: Tensor, units: Units, clues: Clues, sigma_is_given: bool) -> Diagnosis:
+    diagnosis = diagnose(filled, units, clues, sigma_is_given, known=trusted)
+    if not (_level(filled, diagnosis) or sigma_is_given or clues.kind == "auto"):
+        raise InputError("Too little of the image is whole to measure its noise; give sigma as well.")
+    return diagnosis
+
+
+def _level(filled: Tensor, diagnosis: Diagnosis) -> float:
+    """Only from what was measured around the holes, since their first fill has no noise."""
+    if diagnosis.coarse_level or diagnosis.gain:
+        return diagnosis.level(filled)
+    if diagnosis.grain is not None:
+        return diagnosis.grain.sigma
+    return 0.0
 
 
 def _smooth_fill(y: Tensor, known: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from pnp.automatic.arrays import with_image, working
+from pnp.automatic.diagnosis import Clues, Diagnosis, diagnose
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import Choices, Options, with_shared_keywords
@@ -15,7 +16,6 @@ from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.base import Rule, Schedule
 from pnp.automatic.rules.holes import FAINT_SLOPE
 from pnp.automatic.tiles import TILE, samples, tiled
-from pnp.automatic.units import Units
 from pnp.errors import InputError
 from pnp.estimate.noise import quietest_noise
 from pnp.io.limits import check_size
@@ -23,6 +23,7 @@ from pnp.operators import Downsample, Operator
 from pnp.operators.blur import fast_size
 from pnp.operators.mask import Window
 from pnp.solvers import Result
+from pnp.tasks.cleaning import CLEANED_KINDS, cleaned
 from pnp.tasks.kernels import unit_kernel
 from pnp.tasks.layout import each_image
 
@@ -49,7 +50,15 @@ _SUSPECTS = "check the kernel's width and the factor"
 
 
 @with_shared_keywords
-def upscale(image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE, **options: Unpack[Options]) -> Result:
+def upscale(
+    image: Any,
+    factor: int = 2,
+    *,
+    kernel: Any = None,
+    noise: str = "auto",
+    tile: int = TILE,
+    **options: Unpack[Options],
+) -> Result:
     """Enlarge an image, by undoing a reduction.
 
     Parameters
@@ -62,6 +71,8 @@ def upscale(image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE
     kernel : array or tensor, optional
         The whole blur of the reduction, sampled on the result's pixels, with its middle on the
         middle of a small pixel. It is scaled to sum to 1. By default, Pillow's bicubic.
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg"}, default "auto"
+        As for `denoise`.
     tile : int, default 1280
         A result of more pixels a side is made in overlapping parts.
     **options
@@ -90,15 +101,22 @@ def upscale(image: Any, factor: int = 2, *, kernel: Any = None, tile: int = TILE
         if kernel.ndim != 2:
             raise InputError(f"The kernel must be 2-D, not {kernel.shape}; a stack is enlarged slice by slice.")
     choices = Choices(**options)
-    return each_image(image, 2, lambda x, _: _restore(x, image, int(factor), kernel, tile, choices))
+    clues = Clues.of(noise, CLEANED_KINDS)
+    return each_image(image, 2, lambda x, _: _restore(x, image, int(factor), kernel, clues, tile, choices))
 
 
-def _restore(x: Tensor, given: Any, factor: int, kernel: np.ndarray | None, tile: int, choices: Choices) -> Result:
+def _restore(
+    x: Tensor, given: Any, factor: int, kernel: np.ndarray | None, clues: Clues, tile: int, choices: Choices
+) -> Result:
     channels, height, width = x.shape
     check_size("The enlarged image", [channels, factor * height, factor * width])
-    units = Units.of(x)
+    units = clues.units(x)
     y = working(units.inward(x), given, choices.device)
-    sigma = choices.working_sigma(units.scale) or _noise(y)
+    given_sigma = choices.working_sigma(units.scale)
+    diagnosis = clues.shared("diagnosis", lambda: diagnose(y, units, clues, given_sigma is not None))
+    noise = clues.shared("noise", lambda: diagnosis.noise(y, given_sigma or _level(y, diagnosis)))
+    y, sigma = cleaned(y, noise, units, choices)
+    sigma = sigma or _LEAST_SIGMA
     reach = Downsample((factor, factor), factor, kernel).margin
 
     def restore_tile(y: Tensor) -> Result:
@@ -110,7 +128,7 @@ def _restore(x: Tensor, given: Any, factor: int, kernel: np.ndarray | None, tile
 
     margin = reach + _PRIOR_REACH // factor
     result = tiled(restore_tile, [y], math.ceil(tile / factor), margin, enlargement=factor)
-    result.settings["factor"] = factor
+    result.settings |= {"factor": factor, "sigma": noise.sigma} | diagnosis.report(noise, units)
     return units.outward(result, x.dtype)
 
 
@@ -121,15 +139,17 @@ def _open_reduction(frame: tuple[int, ...], factor: int, kernel: np.ndarray | No
     return Window(padded, frame, [reach, reach]) @ Downsample(scene, factor, kernel)
 
 
-def _noise(y: Tensor) -> float:
-    """From the flattest parts alone: detail that is taken for noise does much harm here."""
+def _level(y: Tensor, diagnosis: Diagnosis) -> float:
+    """Of white noise, from the flattest parts alone: detail that is taken for noise does much harm here."""
+    if diagnosis.kind != "gaussian":
+        return diagnosis.level(y)
     sample = samples(y)
     measured = quietest_noise(sample)
     if len(y) == 3:  # fine detail is much the same in all colours, and cancels in their differences
         plane = sample.shape[1:]
         differences = np.diff(sample.reshape(-1, 3, *plane), axis=1) / math.sqrt(2)
         measured = min(measured, quietest_noise(differences.reshape(-1, *plane)))
-    return max(measured, _LEAST_SIGMA)
+    return max(diagnosis.without_detail(measured), _LEAST_SIGMA)
 
 
 def _rule(sigma: float, factor: int) -> Rule:

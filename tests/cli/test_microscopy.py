@@ -14,6 +14,7 @@ from pnp.cli import main
 from pnp.estimate.optics import Optics, optical_psf
 from pnp.io.lengths import Voxel
 from pnp.solvers import Result
+from pnp.tasks.imaging import Imaging
 from tests.support import sample
 
 SCENE = sample("camera", 32)
@@ -42,12 +43,13 @@ def run(capsys):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """What `deblur` and `denoise` are given. They return the image, with its spread as its noise."""
+    """What `deblur` and `denoise` are given. They return the image. A film's first look at a frame is left out."""
     given = []
 
     def task(image, **keywords):
-        given.append(keywords | {"image": image})
-        return Result.direct(image.astype("f4"), {"sigma": keywords["sigma"] or float(image.std())})
+        if keywords["iterations"] != 1:
+            given.append(keywords | {"image": image})
+        return Result.direct(image.astype("f4"))
 
     monkeypatch.setattr("pnp.tasks.deblur.deblur", task)
     monkeypatch.setattr("pnp.tasks.denoise.denoise", task)
@@ -130,21 +132,54 @@ def test_each_volume_comes_alone_with_its_channels_psf(run, rng, calls, kernels)
         assert_allclose(call["spacing"], (0.2, 0.1, 0.1))
 
 
-def test_frames_share_the_noise_of_a_typical_one(run, rng, calls):
-    pixels = rng.normal(0, 1, (5, 2, 2, 16, 16)) * np.array([[1, 10], [3, 30]])[..., None, None]
+def test_a_psf_of_other_channels_than_the_stacks_is_averaged(run, rng, calls):
+    psfs = np.stack([point(0.7), point(1)])
+    imagej("a.tif", rng.random((8, 12, 14)), "ZYX")
+    imagej("both.tif", psfs.swapaxes(0, 1), "ZCYX")
+    assert "averaged" in run("deblur a.tif --kernel both.tif -o out.tif").err
+    assert_allclose(calls[0]["kernel"], psfs.mean(0), rtol=1e-5)
+
+
+@pytest.fixture
+def settings(monkeypatch):
+    """Those of each image that `deblur` or `denoise` restores in full."""
+    found = []
+    restore = Imaging.restore
+
+    def watched(self, *arguments):
+        result = restore(self, *arguments)
+        if self.choices.iterations != 1:
+            found.append(dict(result.settings))
+        return result
+
+    monkeypatch.setattr(Imaging, "restore", watched)
+    return found
+
+
+def test_frames_share_the_noise_scale_and_weight_of_a_typical_one(run, rng, settings):
+    pixels = rng.normal(0, 1, (5, 2, 2, 32, 32)) * np.array([[1, 10], [3, 30]])[..., None, None]
     pixels[2] = 0  # the shutter stayed closed
     imagej("a.tif", pixels, "TZCYX")
-    assert json.loads(run("denoise a.tif -o out.tif --reference a.tif --json").out)["psnr"] > 100
-    sigmas = np.reshape([call["sigma"] for call in calls if call["sigma"]], (5, 4))
-    assert (sigmas == sigmas[0]).all()
-    assert_allclose(sigmas[0], [1, 10, 3, 30], rtol=0.15)
+    run(f"denoise a.tif -o out.tif {QUICKLY}")
+    shared = np.reshape([[each[name] for name in ("sigma", "scale", "weight")] for each in settings], (5, 4, 3))
+    assert (shared == shared[0]).all()
+    assert_allclose(shared[0, :, 0], [1, 10, 3, 30], rtol=0.15)
 
 
-def test_bleaching_frames_share_their_gain(run, rng, calls):
-    light = np.array([400, 100, 25])
-    imagej("a.tif", rng.poisson(light[:, None, None], (3, 32, 32)), "TYX")
-    run("denoise a.tif --noise poisson -o out.tif")
-    assert_allclose([call["sigma"] for call in calls[1:]], light**0.5, rtol=0.1)
+def test_a_mostly_blank_film_keeps_its_other_frames(run, rng):
+    film = np.zeros((6, 32, 32))
+    film[0] = rng.normal(SCENE, 0.02)
+    imagej("a.tif", film, "TYX")
+    run("denoise a.tif -o out.npy")
+    assert_allclose(np.load("out.npy"), film, atol=0.2)
+
+
+def test_bleaching_frames_share_their_gain(run, rng, settings):
+    light = np.array([400, 100, 25])[:, None, None]
+    imagej("a.tif", 3 * rng.poisson(light, (3, 32, 32)), "TYX")
+    run("denoise a.tif --noise poisson -o out.npy")
+    assert [each["gain"] for each in settings] == [pytest.approx(3, rel=0.2)] * 3
+    assert ((np.load("out.npy") / 3 - light).std((1, 2)) < light.ravel() ** 0.5 / 3).all()
 
 
 def test_a_still_part_of_a_film_does_not_flicker(run, rng):

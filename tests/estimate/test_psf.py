@@ -111,7 +111,7 @@ def test_at_a_low_aperture_the_psf_is_airys():
 def test_a_pinhole_rejects_the_light_from_other_depths():
     def far_over_focus(pinhole):
         psf = optical_psf(Optics(0.8, 1.0, 0.52, 0.488, pinhole), Voxel(0.5, 0.15, 0.15), (9, 41, 41))
-        return psf[0].sum() / psf[len(psf) // 2].sum()
+        return psf[max(len(psf) // 2 - 4, 0)].sum() / psf[len(psf) // 2].sum()
 
     assert far_over_focus(None) > 0.9 and far_over_focus(1) < 0.1 and far_over_focus(0.3) < far_over_focus(1)
 
@@ -120,3 +120,7 @@ def test_a_missing_package_names_its_extra(monkeypatch):
     monkeypatch.setattr(optics, "find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"pnp-restore\[microscopy\]"):
         optical_psf(Optics(1.4, 1.515, 0.5, 0.5), Voxel(0.2, 0.1, 0.1), STACK)
+
+
+def test_the_haze_of_one_end_of_a_stack_reaches_the_other():
+    assert len(optical_psf(Optics(0.8, 1.0, 0.52, 0.488), Voxel(0.5, 0.15, 0.15), (9, 41, 41))) == 17

@@ -24,6 +24,14 @@ class Schedule(NamedTuple):
     averaged: float = 0.25  # the result is the mean over this last share of the steps
 
 
+class ShortRun(NamedTuple):
+    """It is too short to wait for the penalties to adapt. They are given over the data term's curvature."""
+
+    steps: int
+    data_penalty: float
+    bound_penalty: float
+
+
 @dataclass(frozen=True)
 class Rule:
     """How to reconstruct one measurement. The weights go with the data term ½‖Ax − y‖²."""
@@ -36,6 +44,7 @@ class Rule:
     max_iter: int = 500
     tol: float = 2e-4
     cg_steps: int = CG_STEPS
+    short_run: ShortRun | None = None  # in place of a run to convergence, for TV with a bound under SALSA
 
     def weight(self, prior: Prior) -> float:
         if not prior.convex:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pnp.automatic.rules.base import Rule, Schedule, last_sigma
+from pnp.automatic.rules.coarse import as_white
 from pnp.estimate.noise import blockiness, brightness, noise_level
 from pnp.estimate.spectrum import Spectrum, fit_spectrum
 from pnp.operators import Operator
@@ -83,16 +84,21 @@ def white_noise(sample: np.ndarray, channels: int) -> float:
     return max(sigma, LEAST_NOISE)
 
 
-def survey(sample: np.ndarray, channels: int, kernel: np.ndarray, periodic: bool, sigma: float | None) -> Survey:
-    """Fit the spectrum of the planes in `sample`, and with it the noise unless `sigma` is known."""
+def survey(
+    sample: np.ndarray, channels: int, kernel: np.ndarray, periodic: bool, sigma: float | None, coarse: float = 0.0
+) -> Survey:
+    """Fit the spectrum of the planes in `sample`, and with it the noise unless `sigma` is known.
+
+    `coarse` is the root mean square of coarse noise, of which the highest frequencies show little.
+    """
     spectrum = fit_spectrum(sample, kernel, periodic, sigma)
     if sigma is not None:
         return Survey(spectrum, sigma, sigma, {})
     compression = 0.0
     if kernel.ndim == 2:
         compression = blockiness(brightness(sample, channels))
-    sigma = max(math.hypot(spectrum.effective_noise(), compression), _LEAST_SIGMA)
-    floor = math.hypot(spectrum.noise, compression)
+    sigma = max(math.hypot(spectrum.effective_noise(), compression), as_white(coarse), _LEAST_SIGMA)
+    floor = max(math.hypot(spectrum.noise, compression), coarse)
     if kernel.ndim == 3:  # light from outside the stack always shows in the cone where a PSF passes nothing
         floor = sigma
     report = {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
