@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 import pnp
 from lab.fit.photos import Photos, Problem, shake, task_image
 from pnp import io
-from pnp.automatic.diagnosis import Clues
+from pnp.automatic.clues import Clues
 
 _SIDE = 128
 

@@ -16,7 +16,7 @@ from pnp.automatic.batches import merged
 from pnp.errors import InputError
 from pnp.solvers import Result
 
-MOST_VOXELS = 20_000_000  # that are solved at once, with all margins; they take about 4 GB
+MOST_VOXELS = 20_000_000  # that are solved at once, with all margins; they take about 5 GB
 _OVERLAPS = (8, 32)  # the least and the most, in voxels on each side of a cut
 
 

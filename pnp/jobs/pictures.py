@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from pnp import io
-from pnp.automatic.diagnosis import Clues
+from pnp.automatic.clues import Clues
 from pnp.errors import InputError
 from pnp.io.enlarge import for_enlarged
 from pnp.io.picture import channel_count

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from pnp.automatic.diagnosis import KINDS
+from pnp.automatic.clues import KINDS
 from pnp.automatic.direct import denoise_directly
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import Noise

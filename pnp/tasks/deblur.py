@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from pnp.automatic.diagnosis import Clues
+from pnp.automatic.clues import Clues
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.tiles import TILE
 from pnp.errors import InputError
@@ -43,7 +43,7 @@ def deblur(
         A voxel's (dz, dy, dx), in any one unit. By default it is a cube.
     tile : int, default 1280
         An image of more pixels a side is restored in overlapping parts, and so is a volume
-        that would need over about 4 GB.
+        that would need over about 5 GB.
     **options
 
     Returns

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from pnp.automatic.diagnosis import Clues
+from pnp.automatic.clues import Clues
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.tiles import TILE
 from pnp.solvers import Result

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from pnp.automatic.arrays import with_image, working
 from pnp.automatic.blocks import in_blocks
-from pnp.automatic.diagnosis import Clues, Diagnosis, diagnose
+from pnp.automatic.clues import Clues
+from pnp.automatic.diagnosis import Diagnosis
 from pnp.automatic.direct import is_plain_denoising
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import ImpulseNoise, Noise, PhotonNoise
+from pnp.automatic.noise_kinds import diagnose
 from pnp.automatic.options import Choices
 from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules import blur, counts

@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp.automatic.arrays import numbers, with_image, working
-from pnp.automatic.diagnosis import Clues, Diagnosis, diagnose
+from pnp.automatic.clues import Clues
+from pnp.automatic.diagnosis import Diagnosis
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import Noise
+from pnp.automatic.noise_kinds import diagnose
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules import holes
