@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pnp import _openmp  # noqa: F401  (it notes the process that imports us)
 from pnp.errors import InputError, InputWarning, SolverError
 
 if TYPE_CHECKING:

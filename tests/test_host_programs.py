@@ -1,6 +1,7 @@
 """Good manners inside other people's programs. Each test needs a process in which Numba has not started."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -8,30 +9,118 @@ from textwrap import dedent
 
 import pytest
 
-FIRST_CALLS = {
-    "radon": "pnp.operators.Radon((8, 8), [0, 60, 120])(torch.rand(8, 8))",
-    "tv": "pnp.solvers.admm(pnp.operators.Identity((8, 8)), torch.rand(8, 8), pnp.priors.TV(), 0.1, max_iter=2)",
-}
+ROOT = Path(__file__).parents[1]
+TWO_THREADS = {"OMP_NUM_THREADS": "2", "NUMBA_NUM_THREADS": "2"}
+needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+
+# `loops` reaches every Numba loop, with arrays large enough to be shared among threads.
+LOOPS = """
+import torch, pnp.operators, pnp.priors, pnp.solvers
+
+image = torch.rand(256, 256)
+radon = pnp.operators.Radon(image.shape, range(0, 180, 20))
+
+def loops(_=None):
+    identity = pnp.operators.Identity(image.shape)
+    results = [radon.adjoint(radon(image)), pnp.solvers.admm(identity, image, pnp.priors.TV(), 0.1, max_iter=2).x]
+    if hasattr(pnp.operators, "ConeBeam"):  # so that these tests can also be run on version 0.1
+        from pnp.tasks.cone_priors import volume_tv
+
+        volume = image.view(16, 64, 64)
+        cone = pnp.operators.ConeBeam(volume.shape, [0, 130, 250], (16, 80), source_distance=200, detector_distance=50)
+        results += [cone.adjoint(cone(volume)), cone.fbp(cone(volume)), volume_tv(volume)(volume.clone(), 0.1)]
+    return torch.cat([result.flatten() for result in results])
+
+def same(results, expected):
+    return [torch.allclose(torch.as_tensor(result), expected, rtol=1e-5, atol=1e-4) for result in results]
+"""
 
 
-def output_of(program, **environment):
-    source = "import torch, pnp.operators, pnp.priors, pnp.solvers\n" + dedent(program)
+def output_of(*program, folder=ROOT, **environment):
+    """The parts of the program may each have their own indentation. A variable that is None is unset."""
+    environment = os.environ | {"PYTHONPATH": str(folder)} | environment
     run = subprocess.run(
-        [sys.executable, "-c", source],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | environment,
+        [sys.executable, "-c", "\n".join(map(dedent, program))],
+        cwd=folder,
+        env={name: value for name, value in environment.items() if value is not None},
         capture_output=True,
         text=True,
+        timeout=600,
     )
     assert run.returncode == 0, run.stderr
     return run.stdout.strip()
 
 
-@pytest.mark.parametrize("call", FIRST_CALLS)
-def test_the_first_numba_loop_leaves_the_number_of_threads_alone(call):
-    program = f"""
-        {FIRST_CALLS[call]}
+def test_the_hosts_settings_stay_as_they_are():
+    program = """
+        loops()
+        print(torch.get_num_threads())
         import numba
-        print(torch.get_num_threads(), numba.get_num_threads())
+        try:
+            numba.threading_layer()
+        except ValueError:
+            print("not started")
+        print(numba.get_num_threads())
     """
-    assert output_of(program, OMP_NUM_THREADS="1", NUMBA_NUM_THREADS="2") == "1 1"
+    assert output_of(LOOPS, program, OMP_NUM_THREADS="1", NUMBA_NUM_THREADS="2") == "1\nnot started\n2"
+
+
+@needs_fork
+def test_forked_workers_run_the_loops_after_their_parent_has():
+    program = """
+        torch.set_num_threads(2)
+        expected = loops()
+        workers = {"num_workers": 2, "multiprocessing_context": "fork"}
+        print(same(torch.utils.data.DataLoader(range(2), collate_fn=loops, **workers), expected))
+    """
+    assert output_of(LOOPS, program, **TWO_THREADS) == "[True, True]"
+
+
+@needs_fork
+def test_a_fork_of_a_fork_shares_a_loop_among_threads_of_its_own():
+    program = """
+        import os, signal, threading
+        import pnp, torch
+        from pnp.native import team
+
+        for generation in range(3):
+            signal.alarm(120)
+            both = threading.Barrier(2)
+            team.run(lambda part: both.wait(), parts=2, threads=2)
+            print(generation, flush=True)
+            if os.fork():
+                os._exit(os.waitstatus_to_exitcode(os.wait()[1]))
+    """
+    assert output_of(program) == "0\n1\n2"
+
+
+def test_two_threads_call_at_once_under_the_workqueue_layer():
+    program = """
+        from concurrent.futures import ThreadPoolExecutor
+
+        torch.set_num_threads(2)
+        with ThreadPoolExecutor(2) as pool:
+            results = list(pool.map(loops, range(12)))
+        torch.set_num_threads(1)
+        print(all(same(results, loops())))
+    """
+    assert output_of(LOOPS, program, NUMBA_THREADING_LAYER="workqueue", **TWO_THREADS) == "True"
+
+
+def test_an_installation_with_no_writable_cache_works(tmp_path):
+    # Permissions do not stop root, but nobody can make a folder where a file stands.
+    shutil.copytree(ROOT / "pnp", tmp_path / "pnp", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "pnp" / "native" / "__pycache__").touch()
+    home = tmp_path / "home"
+    home.touch()
+    program = """
+        import importlib, pkgutil
+        import numpy as np
+        import pnp.native.radon
+
+        for module in pkgutil.iter_modules(pnp.native.__path__):
+            importlib.import_module(f"pnp.native.{module.name}")
+        print(pnp.native.radon.spans(np.array([0.0, 2.0, 9.0]), np.zeros(3), np.array([0, 3]), 1, 2, 2).tolist())
+    """
+    nowhere = {"HOME": str(home), "XDG_CACHE_HOME": None, "NUMBA_CACHE_DIR": None}
+    assert output_of(program, folder=tmp_path, **nowhere) == "[[[1, 2]]]"

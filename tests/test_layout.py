@@ -25,13 +25,13 @@ LAYERS = [
     ("native",),
     ("io",),
     ("_tensors",),
-    ("_bundled",),
+    ("_bundled", "_openmp"),
     ("errors",),
 ]
 DEPTH = {f"pnp.{name}": depth for depth, row in enumerate(LAYERS) for name in row}
 FRONTS = {"pnp.cli", "pnp.web"}
 WITHOUT_TORCH = {"pnp.io", "pnp.native"}
-SHARED_MODULES = {"pnp._tensors", "pnp._bundled"}
+SHARED_MODULES = {"pnp._tensors", "pnp._bundled", "pnp._openmp"}
 
 
 class Source:

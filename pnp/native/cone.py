@@ -14,9 +14,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
+from numba import njit
 
-from pnp.native import serial, threaded
+from pnp.native import Part, serial, tasks_of, threaded
 from pnp.native.cone_lanes import LANES, OVERREAD, floor, gather, lane_numbers, load, maximum, minimum, store
 
 # A task's lines stay in its thread's cache.
@@ -29,7 +29,7 @@ _inlined = njit(forceinline=True, error_model="numpy")  # a call would cost more
 
 @threaded
 def project(
-    volume: np.ndarray, rays: np.ndarray, transposed: bool, level: tuple[float, float], sums: np.ndarray
+    part: Part, volume: np.ndarray, rays: np.ndarray, transposed: bool, level: tuple[float, float], sums: np.ndarray
 ) -> None:
     """Add each ray's interpolated sum over the rows of the slices to `sums`.
 
@@ -49,13 +49,13 @@ def project(
     >>> float(sums[0, 0])
     3.0
     """
-    for task in prange(math.ceil(len(rays) / _RAYS_A_TASK)):
+    for task in tasks_of(part, math.ceil(len(rays) / _RAYS_A_TASK)):
         _project_rays(volume, rays, transposed, level, sums, task * _RAYS_A_TASK)
 
 
 @threaded
 def back_project(
-    volume: np.ndarray, rays: np.ndarray, transposed: bool, level: tuple[float, float], sums: np.ndarray
+    part: Part, volume: np.ndarray, rays: np.ndarray, transposed: bool, level: tuple[float, float], sums: np.ndarray
 ) -> None:
     """Apply the transpose of `project`, and add the result to `volume`.
 
@@ -73,12 +73,13 @@ def back_project(
     """
     # Each thread owns its rows, so no two write to one voxel.
     rows, _, _, _ = _layout(volume, transposed)
-    for task in prange(math.ceil(rows / _ROWS_A_TASK)):
+    for task in tasks_of(part, math.ceil(rows / _ROWS_A_TASK)):
         _back_project_rows(volume, rays, transposed, level, sums, task * _ROWS_A_TASK)
 
 
 @threaded
 def smear(
+    part: Part,
     volume: np.ndarray,
     views: np.ndarray,
     angles: np.ndarray,
@@ -111,8 +112,8 @@ def smear(
     >>> float(volume[0, 0, 0])
     2.0
     """
-    for row in prange(len(volume)):
-        _smear_row(volume, views, angles, source, pitch, center, level, int(row))
+    for row in tasks_of(part, len(volume)):
+        _smear_row(volume, views, angles, source, pitch, center, level, row)
 
 
 @serial

@@ -4,13 +4,12 @@ The dual has an axis of the three directions first. Edges are open, so its last 
 """
 
 import numpy as np
-from numba import prange
 
-from pnp.native import threaded
+from pnp.native import Part, tasks_of, threaded
 
 
 @threaded
-def primal(noisy: np.ndarray, dual: np.ndarray, x: np.ndarray) -> None:
+def primal(part: Part, noisy: np.ndarray, dual: np.ndarray, x: np.ndarray) -> None:
     """Set x = max(noisy − ∇ᵀdual, 0).
 
     Parameters
@@ -30,8 +29,7 @@ def primal(noisy: np.ndarray, dual: np.ndarray, x: np.ndarray) -> None:
     """
     height, width, length = x.shape
     zero = x.dtype.type(0)
-    for task in prange(height):
-        i = np.int64(task)
+    for i in tasks_of(part, height):
         for j in range(width):
             # Index −1 wraps around to the entries that stay 0.
             above = dual[0, i - 1, j]
@@ -51,7 +49,7 @@ def primal(noisy: np.ndarray, dual: np.ndarray, x: np.ndarray) -> None:
 
 
 @threaded
-def ascend(x: np.ndarray, dual: np.ndarray, step: float, threshold: float) -> None:
+def ascend(part: Part, x: np.ndarray, dual: np.ndarray, step: float, threshold: float) -> None:
     """Add step·∇x to the dual, and shorten each of its vectors to at most `threshold`.
 
     Parameters
@@ -71,8 +69,7 @@ def ascend(x: np.ndarray, dual: np.ndarray, step: float, threshold: float) -> No
     height, width, length = x.shape
     gain = x.dtype.type(step)
     longest = x.dtype.type(threshold)
-    for task in prange(height):
-        i = np.int64(task)
+    for i in tasks_of(part, height):
         for j in range(width):
             line = x[i, j]
             below = x[min(i + 1, height - 1), j]

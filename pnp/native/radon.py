@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import int32, prange, types, uint32
+from numba import int32, types, uint32
 from numba.extending import intrinsic
 
-from pnp.native import serial, threaded
+from pnp.native import Part, serial, tasks_of, threaded
 
 _ROWS_A_TASK = 8  # few enough that a thread's rows stay in its cache while all the rays pass
 _ALIGNMENT = 4  # bytes: a pair may begin at any single-precision number
@@ -48,7 +48,6 @@ _copy_pair = _pairwise(add=False)
 _add_pair = _pairwise(add=True)
 
 
-@threaded
 def spans(
     offset: np.ndarray, slope: np.ndarray, starts: np.ndarray, rows: int, columns: int, border: int
 ) -> np.ndarray:
@@ -76,9 +75,18 @@ def spans(
     [[[1, 2]]]
     """
     found = np.zeros((len(starts) - 1, rows, 2), np.int32)
+    _find_spans(offset, slope, starts, columns, border, found)
+    return found
+
+
+@threaded
+def _find_spans(
+    part: Part, offset: np.ndarray, slope: np.ndarray, starts: np.ndarray, columns: int, border: int, found: np.ndarray
+) -> None:
+    runs, rows, _ = found.shape
     left = border - 1
     right = border + columns
-    for run in prange(len(starts) - 1):
+    for run in tasks_of(part, runs):
         for row in range(rows):
             first = starts[run]
             end = starts[run + 1]
@@ -88,11 +96,12 @@ def spans(
                 end -= 1
             found[run, row, 0] = first
             found[run, row, 1] = end
-    return found
 
 
 @threaded
-def project(image: np.ndarray, offset: np.ndarray, slope: np.ndarray, span: np.ndarray, sums: np.ndarray) -> None:
+def project(
+    part: Part, image: np.ndarray, offset: np.ndarray, slope: np.ndarray, span: np.ndarray, sums: np.ndarray
+) -> None:
     """Add each ray's interpolated sum over the rows of `image` to `sums`.
 
     Parameters
@@ -113,12 +122,14 @@ def project(image: np.ndarray, offset: np.ndarray, slope: np.ndarray, span: np.n
     >>> sums
     array([2.])
     """
-    for run in prange(len(span)):
+    for run in tasks_of(part, len(span)):
         _project_run(image, offset, slope, span[run], sums)
 
 
 @threaded
-def back_project(image: np.ndarray, offset: np.ndarray, slope: np.ndarray, span: np.ndarray, sums: np.ndarray) -> None:
+def back_project(
+    part: Part, image: np.ndarray, offset: np.ndarray, slope: np.ndarray, span: np.ndarray, sums: np.ndarray
+) -> None:
     """Apply the transpose of `project`, and add the result to `image`.
 
     Parameters
@@ -137,7 +148,7 @@ def back_project(image: np.ndarray, offset: np.ndarray, slope: np.ndarray, span:
     """
     # Each thread owns its rows, so no two write to one pixel.
     tasks = (len(image) + _ROWS_A_TASK - 1) // _ROWS_A_TASK
-    for task in prange(tasks):
+    for task in tasks_of(part, tasks):
         _smear_rows(image, task * _ROWS_A_TASK, offset, slope, span, sums)
 
 

@@ -6,9 +6,8 @@ so that the compiler vectorises them.
 """
 
 import numpy as np
-from numba import prange
 
-from pnp.native import serial, threaded
+from pnp.native import Part, serial, tasks_of, threaded, uncounted
 
 _DEPTH = 0
 _HEIGHT = 1
@@ -18,6 +17,7 @@ _AXES = 3
 
 @threaded
 def shrink_differences(
+    part: Part,
     x: np.ndarray,
     z: np.ndarray,
     u: np.ndarray,
@@ -56,13 +56,15 @@ def shrink_differences(
     array([ 2., -2.])
     """
     items, channels, directions, depth, height, width = z.shape
-    for task in prange(items * depth * height):
-        item = np.int64(task) // (depth * height)
-        plane = np.int64(task) // height % depth
-        row = np.int64(task) % height
+    x, z, u, new_z, new_u = uncounted((x, z, u, new_z, new_u))
+    squares = np.empty(width, thresholds.dtype)
+    for task in tasks_of(part, items * depth * height):
+        item = task // (depth * height)
+        plane = task // height % depth
+        row = task % height
 
         # Build v in new_u, and move the part that is not to be shrunk to new_z.
-        squares = np.zeros(width, thresholds.dtype)
+        squares[:] = 0
         for channel in range(channels):
             for direction in range(directions):
                 axis = direction + _AXES - directions
@@ -98,7 +100,7 @@ def shrink_differences(
 
 
 @threaded
-def pull(z: np.ndarray, u: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
+def pull(part: Part, z: np.ndarray, u: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
     """Set out = ∇ᴴ(z − u).
 
     Parameters
@@ -120,12 +122,12 @@ def pull(z: np.ndarray, u: np.ndarray, gains: np.ndarray, out: np.ndarray) -> No
     """
     items, channels, directions, depth, height, width = z.shape
     across = directions - 1
-    for task in prange(items * channels * depth * height):
-        planes_before = np.int64(task) // height
+    for task in tasks_of(part, items * channels * depth * height):
+        planes_before = task // height
         item = planes_before // (channels * depth)
         channel = planes_before // depth % channels
         plane = planes_before % depth
-        row = np.int64(task) % height
+        row = task % height
         result = out[item, channel, plane, row]
 
         z_here = z[item, channel, across, plane, row]

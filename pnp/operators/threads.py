@@ -15,8 +15,4 @@ def share_threads() -> None:
     """
     from pnp import native  # Numba is slow to import, and most commands never need it
 
-    count = torch.get_num_threads()
-    native.use_threads(count)
-    # Numba's first use sets OpenMP, which torch shares, to a thread for every core.
-    if torch.get_num_threads() != count:
-        torch.set_num_threads(count)
+    native.use_threads(torch.get_num_threads())
