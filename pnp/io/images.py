@@ -43,7 +43,7 @@ def read_image(spec: Spec) -> Picture:
     Parameters
     ----------
     spec : str or Path
-        As for `read_image`. A folder of DICOM slices is one volume,
+        A file, or ``FILE:name`` for one array of several. A folder of DICOM slices is one volume,
         and ``FOLDER:3`` picks series 3 of several.
 
     Returns
