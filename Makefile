@@ -16,6 +16,17 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+.PHONY: docs pictures
+
+docs: .venv/installed-docs
+	$(BIN)/python -m mkdocs build --strict
+	@echo "Open site/index.html"
+
+pictures: .venv/installed
+	for example in $(filter-out examples/common.py,$(wildcard examples/*.py)); do \
+		$(BIN)/python $$example docs/pictures/gallery || exit 1; \
+	done
+
 peers: .venv/installed-bench
 
 bench: peers
