@@ -75,6 +75,8 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, **_: Any) 
 
 def on_post_page(html: str, page: Page, **_: Any) -> None:
     for address in FOREIGN_ASSET.findall(html):
+        if address == page.canonical_url:  # a site that is served names each page's own address
+            continue
         log.warning("%s loads %s from another host, but the manual must work offline.", page.file.src_uri, address)
 
 

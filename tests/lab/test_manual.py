@@ -21,6 +21,7 @@ from lab.manual.docstrings import as_markdown  # noqa: E402
 ROOT = Path(__file__).parents[2]
 CONFIG = f"""
 site_name: test
+site_url: https://manual.example/
 use_directory_urls: false
 hooks: ['{ROOT / "lab" / "manual" / "hooks.py"}']
 theme: {{name: readthedocs, highlightjs: false}}
