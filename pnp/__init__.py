@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pnp import _openmp  # noqa: F401  (it notes the process that imports us)
+from pnp import _openmp
 from pnp.errors import InputError, InputWarning, SolverError
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ __all__ = [
 ]
 
 _PACKAGES = ("convex", "fidelity", "io", "operators", "priors", "solvers")
+
+_openmp.prefer_sleep()
 
 
 def __getattr__(name: str) -> Any:

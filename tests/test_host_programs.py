@@ -1,6 +1,8 @@
 """Good manners inside other people's programs. Each test needs a process in which Numba has not started."""
 
+import importlib.util
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -124,3 +126,33 @@ def test_an_installation_with_no_writable_cache_works(tmp_path):
     """
     nowhere = {"HOME": str(home), "XDG_CACHE_HOME": None, "NUMBA_CACHE_DIR": None}
     assert output_of(program, folder=tmp_path, **nowhere) == "[[[1, 2]]]"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads what GNU OpenMP says of itself")
+@pytest.mark.parametrize(
+    ("library", "setting", "spins"),
+    [
+        ("torch", "", "0"),
+        ("finufft", "", "0"),
+        ("finufft", "os.environ['OMP_WAIT_POLICY'] = 'ACTIVE'", "30000000000"),
+        ("finufft", "os.environ['GOMP_SPINCOUNT'] = '123'", "123"),
+    ],
+)
+def test_waiting_threads_sleep_unless_the_user_says_otherwise(library, setting, spins):
+    if not importlib.util.find_spec(library):
+        pytest.skip(f"{library} is not installed")
+    program = f"""
+        import os, subprocess, sys
+        os.dup2(1, 2)
+        for_children = lambda: subprocess.check_output(["env"])
+        import pnp
+        assert "torch" not in sys.modules and "OMP_WAIT_POLICY" not in os.environ
+        {setting}
+        before = for_children()
+        import {library}
+        print("same:", [line for line in for_children().split() if b"OMP_" in line and line not in before] == [])
+    """
+    unset = dict.fromkeys(["OMP_WAIT_POLICY", "GOMP_SPINCOUNT", "KMP_BLOCKTIME", "KMP_LIBRARY"])
+    output = output_of(program, OMP_DISPLAY_ENV="VERBOSE", **unset)
+    assert set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", output)) == {spins}
+    assert output.endswith("same: True")

@@ -16,7 +16,7 @@ from PIL import Image
 from skimage.data import camera
 
 import pnp
-from lab.benchmark import cone, peers, trajectories
+from lab.benchmark import busy, cone, peers, trajectories
 from lab.benchmark.data import TOOTH_AXIS, TOOTH_STRIDE, Data, blurred, noisy
 from lab.benchmark.scoring import Row, Rows, clipped_psnr
 from lab.benchmark.timing import RESTORE, Timing, measure, measure_command
@@ -227,4 +227,5 @@ PROTOCOLS = {
     "brain": brain,
     "radial": trajectories.radial_speed,
     "command": command,
+    "busy": busy.slowdown,
 }
