@@ -1,7 +1,8 @@
 """Guarding outputs: nothing is overwritten, and nothing is left half written. Needs no NumPy."""
 
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -11,6 +12,7 @@ from pnp.io.failures import require_extra
 from pnp.io.paths import ARRAY_FORMATS, STACK_FORMATS, Spec, output_format
 
 _KEPT_LETTERS = 40  # of a name, in its temporary one, which must not pass the disk's limit
+_TEMPORARY = re.compile(r"\.[0-9a-f]{12}-(.+)")
 
 _held_back: ContextVar[ExitStack | None] = ContextVar("held_back", default=None)
 
@@ -152,6 +154,32 @@ def replacing_last() -> Iterator[None]:
             yield
         finally:
             _held_back.reset(token)
+
+
+def _leftovers(paths: Iterable[Path]) -> dict[Path, Path]:
+    """The temporary files that `atomic` has begun for any of `paths`, each with its path. A hard kill leaves them."""
+    by_ending = {(path.parent, path.name[-_KEPT_LETTERS:]): path for path in paths}
+    found = {}
+    for folder in {folder for folder, _ in by_ending}:
+        for temporary in folder.glob(".*"):
+            match = _TEMPORARY.fullmatch(temporary.name)
+            if match and (folder, match[1]) in by_ending:
+                found[temporary] = by_ending[folder, match[1]]
+    return found
+
+
+@contextmanager
+def clearing_leftovers(paths: Iterable[Path]) -> Iterator[None]:
+    """As this block ends, remove what earlier runs left half written of those `paths` that are now whole.
+
+    Until a file is whole, its temporary one may be that of another run, which is still at work.
+    """
+    leftovers = _leftovers(paths)
+    yield
+    for temporary, path in leftovers.items():
+        with suppress(OSError):
+            if path.exists():
+                temporary.unlink()
 
 
 @contextmanager
