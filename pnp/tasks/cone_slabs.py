@@ -18,7 +18,7 @@ from pnp.automatic.batches import merged
 from pnp.operators.cone_geometry import ConeGeometry
 from pnp.operators.cone_projector import line_length
 from pnp.solvers import Result
-from pnp.tasks.distributed import collective
+from pnp.tasks.collectives import collective
 
 SLAB_VOXELS = 512**3  # the most that a slab keeps, which takes about 6 GB to solve
 

@@ -68,7 +68,7 @@ def ct(
         the width of a bin (by default 1), all in one unit.
     split_views : bool, default False
         Share the views, or a cone's slabs, among the ranks of a `torch.distributed` group. Each
-        must make the same call.
+        must make the same call. With views, the prior is TV unless one is named, and no gradients flow.
     beam : {"parallel", "fan", "cone"}, optional
         By default a fan if the distances are given, and else parallel.
     tilt, direction : optional

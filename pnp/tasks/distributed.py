@@ -1,23 +1,27 @@
-"""One CT slice across processes: each takes some of the views, and consensus ADMM makes them agree."""
+"""One CT slice across processes, each of which takes some of the views."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
-import numpy as np
+import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from pnp.automatic.arrays import with_image
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
-from pnp.automatic.rules.ct import with_views
+from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.ct_errors import Whitened
-from pnp.errors import InputError, SolverError
-from pnp.operators import Identity, Radon
+from pnp.automatic.scan_trials import reconstruct_filtered
+from pnp.errors import InputError, InputWarning
+from pnp.operators import Identity, Operator, Radon
 from pnp.priors import Box
 from pnp.solvers import Result
 from pnp.solvers.problem import Problem
+from pnp.tasks.collectives import collective, from_first, wire_for
+from pnp.tasks.shared_views import SharedViews, views_of
 
 # Both inner solves start from their last result, so a few steps keep up with the outer iteration.
 _CG_STEPS = 3
@@ -26,36 +30,67 @@ _PENALTY = 20  # times the weight: a shrinkage of a twentieth of the image's ran
 _SLOWNESS = 2  # consensus moves less in an iteration, so it gets more of them, and a tighter test
 
 
-@contextmanager
-def collective() -> Iterator[None]:
-    try:
-        yield
-    except RuntimeError as error:
-        raise SolverError("Contact with another rank was lost; it has probably failed, so see its output.") from error
-
-
 def by_views(A: Radon, measurement: Measurement, choices: Choices) -> Result:
-    """The same convex problem as in one process. Every rank must call this, and every rank gets the image."""
+    """The same problem as in one process. Every rank must call this, and every rank gets the image."""
+    rank = 0
+    ranks = 1
+    if dist.is_initialized():
+        rank = dist.get_rank()
+        ranks = dist.get_world_size()
+    views = A.out_shape[0]
+    if ranks > views:
+        raise InputError(f"There are {ranks} ranks but only {views} views; start fewer ranks.")
+
+    if choices.build_prior("tv").convex and not choices.solver:
+        result = _by_consensus(A, measurement, choices, rank, ranks)
+    elif ranks > 1:
+        result = _led_by_the_first(A, measurement, choices, rank)
+    else:
+        result = _as_usual(measurement, choices)
+    result.settings["ranks"] = ranks
+    return result
+
+
+def _as_usual(measurement: Measurement, choices: Choices) -> Result:
+    if isinstance(measurement.operator, Whitened):
+        return reconstruct_filtered(measurement, choices)
+    return reconstruct(measurement, **choices.options())
+
+
+def _on(scan: Operator, measurement: Measurement) -> Measurement:
+    """With another scan behind the same filter, if there is one."""
+    if isinstance(measurement.operator, Whitened):
+        return replace(measurement, operator=Whitened(cast(Radon, scan), measurement.operator.knee))
+    return replace(measurement, operator=scan)
+
+
+@torch.no_grad()  # no gradient crosses between processes
+def _led_by_the_first(A: Radon, measurement: Measurement, choices: Choices, rank: int) -> Result:
+    """The usual run, with its projections shared: a denoiser's schedule is too short for consensus to settle."""
+    scan = SharedViews(A, measurement.data.device)
+    if rank == 0:
+        result = _as_usual(_on(scan, measurement), choices)
+        scan.dismiss()
+        image = result.image
+        from_first(with_image(result, None))
+    else:
+        scan.serve()
+        image = measurement.data.new_empty(*measurement.data.shape[:-2], *A.shape)
+        result = from_first(None)
+    return with_image(result, scan.firsts(image))
+
+
+def _by_consensus(A: Radon, measurement: Measurement, choices: Choices, rank: int, ranks: int) -> Result:
+    """Each rank fits its own views, and consensus ADMM makes them agree."""
     from pnp.convex import consensus  # only this rare path needs the package
 
     rule = measurement.rule
     assert rule is not None
     prior = choices.build_prior("tv")
-    if not prior.convex or choices.solver:
-        raise InputError("Views are split by consensus ADMM with a convex prior; give no network and no solver.")
-    rank = dist.get_rank() if dist.is_initialized() else 0
-    ranks = dist.get_world_size() if dist.is_initialized() else 1
-    views = A.out_shape[0]
-    if ranks > views:
-        raise InputError(f"There are {ranks} ranks but only {views} views; start fewer ranks.")
-
-    # Interleaved views give each rank a full, sparser scan, which its preconditioner suits.
-    own_scan = with_views(A, np.arange(views) % ranks == rank)
-    share = Measurement(own_scan, measurement.data[..., rank::ranks, :])
-    if isinstance(measurement.operator, Whitened):
-        share = replace(share, operator=Whitened(own_scan, measurement.operator.knee))
+    own_scan, own_views = views_of(A, rank, ranks)
+    share = replace(_on(own_scan, measurement), data=measurement.data[..., own_views, :])
     if measurement.trust is not None:
-        share = replace(share, trust=measurement.trust[..., rank::ranks, :])
+        share = replace(share, trust=measurement.trust[..., own_views, :])
     own_operator, own_data = share.weighted()
     weight = rule.weight(prior) * choices.strength
     priors = [prior, measurement.bound or Box()]
@@ -68,18 +103,12 @@ def by_views(A: Radon, measurement: Measurement, choices: Choices) -> Result:
         last_fit = solve(own.back + v / step, last_fit)
         return last_fit
 
-    def average(x: Tensor) -> Tensor:
-        total = x.contiguous()
-        with collective():
-            dist.all_reduce(total)
-        return total / ranks
-
     result = consensus(
         [fit_own_views],
         own.x0,
         prox=own.proximal(_PROX_STEPS),
         rho=_PENALTY * weight / ranks,
-        average=average if ranks > 1 else None,
+        average=_mean_over_ranks(own_data.device, ranks),
         processes=ranks,
         max_iter=choices.iterations or _SLOWNESS * rule.max_iter,
         tol=rule.tol / _SLOWNESS,
@@ -90,7 +119,23 @@ def by_views(A: Radon, measurement: Measurement, choices: Choices) -> Result:
         "solver": "consensus",
         "sigma": measurement.sigma,
         "weight": weight,
-        "ranks": ranks,
         "iterations": result.iterations,
     }
+    result.doubts = list(measurement.doubts)
+    for doubt in result.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=4)
     return with_image(result, result.x)
+
+
+def _mean_over_ranks(device: torch.device, ranks: int) -> Callable[[Tensor], Tensor] | None:
+    if ranks == 1:
+        return None
+    wire = wire_for(device)
+
+    def mean(x: Tensor) -> Tensor:
+        total = x.to(wire).contiguous()
+        with collective():
+            dist.all_reduce(total)
+        return total.to(x.device) / ranks
+
+    return mean
