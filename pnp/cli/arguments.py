@@ -14,7 +14,7 @@ _PLACEHOLDERS = {Kind.FILE: "FILE", Kind.ANGLES: "FILE|0:180", Kind.SPACING: "DZ
 
 _RESULT_OPTIONS = (
     Option("reference", Kind.FILE, "the true image: prints PSNR and SSIM"),
-    Option("figure", Kind.FILE, "input, result and convergence side by side"),
+    Option("figure", Kind.FILE, "input, result and convergence side by side; for several inputs, a folder"),
     Option("format", Kind.WORD, "of the files written to a folder, such as tif", placeholder="EXT"),
 )
 _COMMON_OPTIONS = (

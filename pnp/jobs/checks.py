@@ -29,11 +29,10 @@ def check_request(request: Request) -> None:
         _check_value(option, value)
     if request.reference and not split_folder(request.reference):
         io.split_spec(request.reference)
-    if request.figure:
-        _check_figure(request.figure, request.overwrite)
 
 
-def check_figure_is_apart(request: Request, jobs: list[Job]) -> None:
+def check_figures(request: Request, jobs: list[Job]) -> None:
+    """Each job's own request names its figure."""
     if not request.figure:
         return
     files = [request.reference]
@@ -42,10 +41,12 @@ def check_figure_is_apart(request: Request, jobs: list[Job]) -> None:
             files.append(value)
     for job in jobs:
         files += [job.input, str(job.output)]
-    if os.path.realpath(request.figure) in {os.path.realpath(file) for file in files if file}:
-        raise InputError(
-            f"{request.figure} is also an input or the output; give the figure a name of its own.",
-        )
+    taken = {os.path.realpath(file) for file in files if file}
+    for job in jobs:
+        figure = str(job.request.figure)
+        if os.path.realpath(figure) in taken:
+            raise InputError(f"{figure} is also an input or the output; give the figure a name of its own.")
+        _check_figure(figure, request.overwrite or job.in_batch)  # a batch leaves alone one that exists
 
 
 def _check_names(request: Request) -> None:

@@ -3,6 +3,8 @@
 import glob
 import os
 import re
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from pnp import io
@@ -10,7 +12,7 @@ from pnp.errors import InputError
 from pnp.io.detect import dicom_files
 from pnp.io.paths import OUTPUT_FORMATS, split_folder
 from pnp.io.scan_names import images_in, is_surely_a_scan
-from pnp.jobs.checks import check_figure_is_apart, check_request
+from pnp.jobs.checks import check_figures, check_request
 from pnp.jobs.request import Job, Request
 from pnp.jobs.table import TASKS
 
@@ -21,24 +23,49 @@ def plan(request: Request) -> list[Job]:
     """The jobs of `request`. Raises `InputError` for whatever can be seen from the paths alone."""
     check_request(request)
     output = Path(request.output).expanduser()
+    figures = _figure_folder(request)
     inputs = []
     for given in request.inputs:
         if _is_one_volume(request, str(given)):
             inputs.append(os.path.expanduser(given))
         else:
-            inputs += _expanded(str(given), output)
+            inputs += _expanded(str(given), output, figures)
 
     if len(inputs) == 1 and not split_folder(inputs[0]):
         io.split_spec(inputs[0])
-    if len(inputs) > 1 and (request.figure or request.reference):
-        raise InputError("--figure and --reference describe one image; use them with one input.")
+    if len(inputs) > 1 and request.reference:
+        raise InputError("--reference describes one image; use it with one input.")
+    if len(inputs) > 1 and request.figure and not figures:
+        raise InputError(f"{request.figure} is one file, but there are {len(inputs)} inputs; give --figure a folder.")
 
     if len(inputs) == 1 and not _is_folder(request.output):
         jobs = [_single_job(request, inputs[0], output)]
     else:
         jobs = _batch(request, inputs, output)
-    check_figure_is_apart(request, jobs)
+    if figures:
+        jobs = _with_figures(jobs, figures)
+    check_figures(request, jobs)
     return jobs
+
+
+def _figure_folder(request: Request) -> Path | None:
+    if request.figure and _is_folder(request.figure):
+        return Path(request.figure).expanduser()
+    return None
+
+
+def _with_figures(jobs: list[Job], folder: Path) -> list[Job]:
+    """Each figure is named after its output: a.png for a.tif, or a.tif.png if there is also an a.npy."""
+    if any(job.in_batch and Path(job.input).parent.resolve() == folder.resolve() for job in jobs):
+        raise InputError(f"{folder} holds inputs, and a second run would restore the figures; give --figure another.")
+    stems = [job.output.name.removesuffix(_image_suffix(job.output.name) or job.output.suffix) for job in jobs]
+    uses = Counter(stem.casefold() for stem in stems)
+    named = []
+    for job, stem in zip(jobs, stems, strict=True):
+        if uses[stem.casefold()] > 1 or job.output.parent.resolve() == folder.resolve():
+            stem = job.output.name
+        named.append(replace(job, request=replace(job.request, figure=str(folder / f"{stem}.png"))))
+    return named
 
 
 def _is_one_volume(request: Request, given: str) -> bool:
@@ -100,7 +127,7 @@ def _batch(request: Request, inputs: list[str], folder: Path) -> list[Job]:
     return list(jobs.values())
 
 
-def _expanded(given: str, output: Path) -> list[str]:
+def _expanded(given: str, output: Path, figures: Path | None) -> list[str]:
     """The files that a folder or a glob stands for."""
     path = Path(given).expanduser()
     if path.is_dir():
@@ -109,7 +136,8 @@ def _expanded(given: str, output: Path) -> list[str]:
     elif not path.exists() and ("*" in given or "?" in given):
         found = [name for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)]
         # A second run must not take the first one's results for inputs.
-        elsewhere = [name for name in found if Path(name).resolve().parent != output.resolve()]
+        written = {folder.resolve() for folder in (output, figures) if folder}
+        elsewhere = [name for name in found if Path(name).resolve().parent not in written]
         found = elsewhere or found
     else:
         return [given]

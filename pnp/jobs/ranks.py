@@ -1,5 +1,6 @@
 """Sharing work among the processes that `torchrun` starts. One process is the case of one rank."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,11 +11,14 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from pnp.tasks.distributed import collective
+from pnp.errors import InputError, SolverError
+from pnp.tasks.collectives import collective, from_first
 
 # A rank that dies closes its sockets, which fails the others at once. So this only bounds the
 # wait for a slow one.
 _PATIENCE = timedelta(hours=24)
+_HIGHEST_PORT = 65535
+_ADVICE = "start the ranks with torchrun, or unset RANK and WORLD_SIZE to run alone"
 
 
 @dataclass
@@ -37,6 +41,12 @@ class Ranks:
             dist.gather_object(value, values)
         return values or []
 
+    def firsts(self, value: Any) -> Any:
+        """The first rank's value, on every rank."""
+        if self.count == 1:
+            return value
+        return from_first(value)
+
     def map(self, work: Callable[[int], Any], total: int, *, together: bool) -> Iterator[Any]:
         """`work(0)` to `work(total - 1)`, in order on the first rank.
 
@@ -53,18 +63,53 @@ class Ranks:
 
 
 @contextmanager
-def joined() -> Iterator[Ranks]:
-    """Join the other processes, if there are any."""
-    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+def joined(device: str | None) -> Iterator[Ranks]:
+    """Join the other processes, if there are any. `device` is the one that the user named."""
+    if not os.environ.get("RANK") or _number("WORLD_SIZE", default=1, least=1) == 1:
         yield Ranks()
         return
+    meeting_place = _checked_meeting_place()
     backend = "gloo"
-    if torch.cuda.is_available():
+    if _takes_a_gpu_of_its_own(device) and dist.is_nccl_available():
         backend = "cpu:gloo,cuda:nccl"
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-    with collective():
+    try:
         dist.init_process_group(backend, timeout=_PATIENCE)
+    except RuntimeError as error:
+        cause = str(error).partition("\n")[0]
+        raise SolverError(f"The ranks could not meet at {meeting_place}: {cause}") from error
     try:
         yield Ranks(dist.get_rank(), dist.get_world_size())
     finally:
         dist.destroy_process_group()
+
+
+def _checked_meeting_place() -> str:
+    """A cluster's scheduler, or an earlier job, may have set only some of the variables that torchrun does."""
+    count = _number("WORLD_SIZE")
+    _number("RANK", most=count - 1)
+    missing = [name for name in ("MASTER_ADDR", "MASTER_PORT") if not os.environ.get(name)]
+    if missing:
+        raise InputError(f"RANK and WORLD_SIZE ask for {count} processes, but {missing[0]} is not set; {_ADVICE}.")
+    return f"{os.environ['MASTER_ADDR']}:{_number('MASTER_PORT', most=_HIGHEST_PORT)}"
+
+
+def _takes_a_gpu_of_its_own(device: str | None) -> bool:
+    """Deals out this machine's GPUs in turn, if any are wanted. NCCL refuses ranks that share one."""
+    if device not in (None, "cuda") or not torch.cuda.is_available():  # "cuda:1" is the same for every rank
+        return False
+    gpus = torch.cuda.device_count()
+    # Where the launcher does not say, all the ranks may be on this machine.
+    torch.cuda.set_device(_number("LOCAL_RANK", default=_number("RANK")) % gpus)
+    return _number("LOCAL_WORLD_SIZE", default=_number("WORLD_SIZE"), least=1) <= gpus
+
+
+def _number(variable: str, default: int = 0, least: int = 0, most: float = math.inf) -> int:
+    text = os.environ.get(variable, "").strip()
+    if not text:
+        return default
+    if text.isdecimal() and least <= int(text) <= most:
+        return int(text)
+    allowed = f"{least} or more"
+    if most < math.inf:
+        allowed = f"from {least} to {most}"
+    raise InputError(f"{variable} is {text!r}, and must be a whole number {allowed}; {_ADVICE}.")

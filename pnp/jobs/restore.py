@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -33,7 +34,7 @@ class _Tally:
     middle: Result  # stands for the stack in the settings and the figure
 
     def __init__(self, job: Job, source: Source) -> None:
-        self.middle_position = len(source.indices) // 2
+        self.middle_position = _middle_position(source)
         self.unconverged_reason: str | None = None
         self.iterations = 0
         self.doubts = Notes()
@@ -76,8 +77,7 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
             watch.check()
             return _Restored(result, own.sentences)
 
-        together = source.shared_by_ranks or bool(job.request.options.get("split_views"))
-        slices = ranks.map(restore, len(source.indices), together=together)
+        slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source))
         if not ranks.is_first:
             for _ in slices:  # does this rank's share
                 pass
@@ -86,11 +86,7 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
         tally = _Tally(job, source)
         _write(job, source, _images(slices, tally, notes))
         seconds = time.perf_counter() - started
-        if job.request.figure:
-            from pnp.jobs.figures import save_comparison  # Matplotlib is slow to import
-
-            before = source.view(source.indices[tally.middle_position])
-            save_comparison(job.request.figure, before, tally.middle, job.request.overwrite)
+        _draw(job, source, tally.middle)
         if not tally.converged:
             warn(
                 f"{job.input}: stopped at the cap of {tally.iterations} iterations, unconverged; raise --iterations.",
@@ -109,6 +105,37 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
     if tally.scores:
         done.score = tally.scores.total()
     return done
+
+
+def draw_missing_figure(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: Notes) -> None:
+    """For an output that is there already, and stays. Only the slice that the figure shows is restored again."""
+    # An opener refuses an output that exists, so it is shown a name of the same format that is never written.
+    unwritten = replace(job, output=job.output.with_name(f".{job.output.name}"))
+    with warnings_to(notes.add), job.task.opener()(unwritten) as source:
+        if ranks.is_first or _is_shared(job, source):
+            keywords = shared | {"callback": Steps(watch, source.size)}
+            result = source.restore(source.indices[_middle_position(source)], keywords)
+            watch.check()
+            if ranks.is_first:
+                _draw(job, source, result)
+                warn(f"{job.output} is there already; only {job.request.figure} was made, with this run's settings.")
+
+
+def _is_shared(job: Job, source: Source) -> bool:
+    """Whether all ranks work on each slice together."""
+    return source.shared_by_ranks or bool(job.request.options.get("split_views"))
+
+
+def _middle_position(source: Source) -> int:
+    return len(source.indices) // 2
+
+
+def _draw(job: Job, source: Source, middle: Result) -> None:
+    if job.request.figure:
+        from pnp.jobs.figures import save_comparison  # Matplotlib is slow to import
+
+        before = source.view(source.indices[_middle_position(source)])
+        save_comparison(job.request.figure, before, middle, job.request.overwrite)
 
 
 def _images(slices: Iterator[_Restored], tally: _Tally, notes: Notes) -> Iterator[np.ndarray]:
