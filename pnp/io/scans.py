@@ -1,5 +1,6 @@
 """CT scans: sinograms, or raw counts with their dark and flat fields."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -113,7 +114,7 @@ def open_scan(spec: Spec, *, flats: Spec | None = None, darks: Spec | None = Non
 
 def _open(spec: Spec, flats: Spec | None, darks: Spec | None, files: ExitStack) -> dict[str, Any]:
     """The keywords of `Scan` that the file settles."""
-    folder = Path(spec).expanduser()
+    folder = Path(os.path.expanduser(spec))
     if folder.is_dir():
         headers = nikon_headers(folder)
         if len(headers) > 1:

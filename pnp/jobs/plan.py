@@ -22,7 +22,7 @@ _UID = re.compile(r"\w+(\.\d+){3,}")  # DICOM files are often named by theirs
 def plan(request: Request) -> list[Job]:
     """The jobs of `request`. Raises `InputError` for whatever can be seen from the paths alone."""
     check_request(request)
-    output = Path(request.output).expanduser()
+    output = Path(os.path.expanduser(request.output))
     figures = _figure_folder(request)
     inputs = []
     for given in request.inputs:
@@ -70,7 +70,7 @@ def _with_figures(jobs: list[Job], folder: Path) -> list[Job]:
 
 def _is_one_volume(request: Request, given: str) -> bool:
     """A folder of DICOM files or of projections is, if it is to become one file. Otherwise it is a batch."""
-    folder = Path(given).expanduser()
+    folder = Path(os.path.expanduser(given))
     if request.task == "ct" and folder.is_dir():
         return _is_one_scan(request, folder)
     takes_images = TASKS[request.task].keeps_format
@@ -91,7 +91,7 @@ def _is_one_scan(request: Request, folder: Path) -> bool:
 
 
 def _is_folder(output: str | Path) -> bool:
-    path = Path(output).expanduser()
+    path = Path(os.path.expanduser(output))
     has_extension = path.suffix[1:2].isalpha()  # the ".5" of "v1.5" is none
     return path.is_dir() or str(output).endswith(("/", os.sep)) or not has_extension
 
@@ -129,7 +129,7 @@ def _batch(request: Request, inputs: list[str], folder: Path) -> list[Job]:
 
 def _expanded(given: str, output: Path, figures: Path | None) -> list[str]:
     """The files that a folder or a glob stands for."""
-    path = Path(given).expanduser()
+    path = Path(os.path.expanduser(given))
     if path.is_dir():
         found = [str(child) for child in path.iterdir() if _is_image(child)]
         found = found or [str(child) for child in dicom_files(path)]  # scanners give no extension
