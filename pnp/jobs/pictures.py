@@ -145,7 +145,7 @@ def _part_by_part(
     volumes: bool = False,
 ) -> Source:
     """The picture as a series of slices, or of `volumes`, of which one is in memory at a time."""
-    task = job.task.function()
+    task = job.stand_in or job.task.function()
     outer_shape = picture.stack_shape
     if volumes:
         outer_shape = outer_shape[:-1]

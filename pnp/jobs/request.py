@@ -1,6 +1,6 @@
 """What a front asks for, and the jobs that it comes down to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,7 @@ class Job:
     input: str
     output: Path
     in_batch: bool  # the output was named after the input, and is skipped if it exists
+    stand_in: Callable[..., Any] | None = None  # is called on an image in place of the task's own function
 
     @property
     def task(self) -> Task:
