@@ -18,6 +18,7 @@ class Kind(Enum):
     POSITIVE = auto()  # a float above 0
     NOT_NEGATIVE = auto()  # a float, 0 or more
     FILE = auto()  # a path, or FILE:name for one array in it
+    FILES = auto()  # a file, a folder or a pattern
     KERNEL = auto()  # a file, or a formula such as "gaussian:2"
     ANGLES = auto()  # a file, or a range such as "0:180"
     SPACING = auto()  # the floats (dz, dy, dx)
