@@ -2,10 +2,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench peers
+.PHONY: demo web test lint bench peers
 
 demo: .venv/installed
 	$(BIN)/python scripts/restore.py demo -o demo --overwrite
+
+# With the readers of phones', scanners' and microscopes' files, since the page cannot install them.
+web: .venv/installed-web,heic,medical,mrc,mri
+	$(BIN)/python scripts/restore.py web
 
 # One process for each core, with one thread each: the tests' images are too small to share out.
 test: .venv/installed-dev

@@ -48,6 +48,7 @@ nav:
   - Home: README.md
   - Start:
       - What plug-and-play is: docs/plug-and-play.md
+      - The page in the browser: docs/web.md
       - Gallery: docs/gallery.md
   - Tasks:
       - Photographs: docs/photographs.md

@@ -105,7 +105,7 @@ def private_definitions(scope):
     """The private names that a module or class defines in its body, or assigns as attributes of `self`."""
     names = set()
     for statement in scope.body:
-        if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        if isinstance(statement, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
             names.add(statement.name)
         elif isinstance(statement, ast.Assign | ast.AnnAssign):
             stored = [node for node in ast.walk(statement) if isinstance(getattr(node, "ctx", None), ast.Store)]

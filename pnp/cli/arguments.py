@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from pnp import __version__
 from pnp.cli.values import CONVERTERS
+from pnp.errors import InputError
 from pnp.jobs.options import Kind, Option, Task
 from pnp.jobs.table import TASKS, method_options
 
@@ -30,14 +31,22 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"error: {message}; see {self.prog} --help.\n")
 
 
-def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = _Parser(description="Plug-and-play image reconstruction, with nothing to tune.")
+class RaisingParser(argparse.ArgumentParser):
+    """For the page, which has to live on."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}.")
+
+
+def parse(argv: Sequence[str] | None, parser_class: type[argparse.ArgumentParser] = _Parser) -> argparse.Namespace:
+    parser = parser_class(description="Plug-and-play image reconstruction, with nothing to tune.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _add_demo(commands)
     for task in TASKS.values():
         _add_task(commands, task)
     _add_separate(commands)
+    _add_web(commands)
     if argv is None:
         argv = sys.argv[1:]
     return parser.parse_args(_with_ranges_attached(argv))
@@ -76,6 +85,17 @@ def _add_separate(commands: Any) -> None:
     command.add_argument("-o", "--output", required=True, metavar="DIR")
     strength = Option("strength", Kind.POSITIVE, "above 1, less counts as moving", default=1.0)
     _add_options(command, (strength, *_COMMON_OPTIONS))
+
+
+def _add_web(commands: Any) -> None:
+    summary = "restore images in a page in the browser, which only this computer can open"
+    command = commands.add_parser("web", help=summary, description=summary)
+    command.add_argument("--port", type=int, metavar="N", help="(default: 8417, or any free one if that is taken)")
+    options = (
+        Option("max_upload", Kind.COUNT, "the largest upload (default: 2000)", 2000, placeholder="MB"),
+        Option("no_browser", Kind.SWITCH, "only print the page's address"),
+    )
+    _add_options(command, options)
 
 
 def _add_options(command: Any, options: Sequence[Option]) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pnp import jobs
 from pnp.cli import report
+from pnp.cli.arguments import RaisingParser, parse
 from pnp.cli.terminal import Terminal
 from pnp.jobs.separate import SeparateRequest, separate
 
@@ -15,6 +16,8 @@ def run_command(arguments: Namespace) -> int:
         return _demo(arguments)
     if arguments.command == "separate":
         return _separate(arguments)
+    if arguments.command == "web":
+        return _web(arguments)
     with Terminal(arguments.quiet) as terminal:
         outcome = jobs.run(_request(arguments), terminal)
     return report.conclude(outcome, as_json=arguments.json, quiet=arguments.quiet)
@@ -48,6 +51,18 @@ def _demo(arguments: Namespace) -> int:
         terminal.note(f"See {folder / GALLERY}")
     if arguments.json:
         report.print_json([vars(shown) | {"output": str(shown.output)} for shown in results])
+    return 0
+
+
+def read_command(words: list[str]) -> jobs.Request:
+    """The request that a task's command stands for. A fault in it raises `InputError`."""
+    return _request(parse(words, RaisingParser))
+
+
+def _web(arguments: Namespace) -> int:
+    from pnp.web import serve
+
+    serve(read_command, arguments.port, arguments.max_upload, opens_browser=not arguments.no_browser)
     return 0
 
 

@@ -1,6 +1,5 @@
 """For each task, a bundled image and a simulated measurement of it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,14 +19,14 @@ class Sample:
     truth: np.ndarray  # on [0, 1]
     before: np.ndarray  # the measurement, or its plain reconstruction
     caption: str  # of `before`
-    restore: Callable[..., Result]  # takes the keywords that tasks share
+    restore: partial[Result]  # the task with its data; it takes the keywords that tasks share
 
 
 def _bundled(name: str) -> np.ndarray:
     return io.read_image(DATA / f"{name}.png").pixels.astype(np.float32) / 255
 
 
-def _call(task: str, *arguments: np.ndarray) -> Callable[..., Result]:
+def _call(task: str, *arguments: np.ndarray) -> partial[Result]:
     return partial(TASKS[task].function(), *arguments)
 
 

@@ -1,0 +1,92 @@
+"""Previews and plain reconstructions. All of this runs in the worker."""
+
+from pathlib import Path
+
+import numpy as np
+
+from pnp.errors import InputError
+from pnp.jobs.listener import Watch
+from pnp.jobs.preview import Preview, Window
+from pnp.web.command import Command, Reader
+from pnp.web.layers import Layer
+from pnp.web.tab import Tab
+from pnp.web.work import Work
+
+# Of a preview, in the result's pixels.
+_FIRST_SIDE = 256  # little enough to deblur in a second or two
+LONGEST_SIDE = 1280  # about what a window shows at full size
+
+
+class Looks:
+    """Keeps a tab's input open for as long as its command stays the same."""
+
+    def __init__(self, tab: Tab, read_command: Reader) -> None:
+        self._tab = tab
+        self._read_command = read_command
+        self._command: Command | None = None
+        self._preview: Preview | None = None
+
+    def close(self) -> None:
+        if self._preview is not None:
+            self._preview.close()
+        self._preview = None
+
+    def scan(self, command: Command, work: Work) -> Layer:
+        """The middle slice, with no prior. A cone's takes as long as all of them, so its sinogram stands in."""
+        preview = self._opened(command, work.watch)
+        middle = preview.slices // 2
+        if preview.is_volume:
+            return Layer.of_grey(preview.view(middle, work.watch), "Input")
+        return Layer.of_grey(preview.plain(middle, work.watch), _plain_name(command))
+
+    def whole_scan(self, command: Command, path: Path, work: Work) -> Layer:
+        self._opened(command, work.watch).save_plain(path, work.watch)
+        return Layer.of_file(str(path), _plain_name(command))
+
+    def restored(
+        self, command: Command, shown: Layer, position: int, window: Window, strength: float, work: Work
+    ) -> np.ndarray:
+        """`window` of the slice at `position` in the layer that is `shown`."""
+        preview = self._opened(command, work.watch)
+        if command.task.keeps_format:
+            return preview.of_picture(position, window, strength, work.watch)
+        if preview.is_volume:
+            raise InputError("This scan's slices are reconstructed together, so it has no preview; press Restore.")
+        if shown.slices == 1:
+            position = preview.slices // 2
+        return preview.of_scan(position, strength, work.watch)
+
+    def _opened(self, command: Command, watch: Watch) -> Preview:
+        if self._preview is None or command != self._command:
+            self.close()
+            request = self._read_command(command.words(self._tab.new_folder()))
+            self._preview = Preview(request, watch)
+            self._command = command
+        return self._preview
+
+
+def _plain_name(command: Command) -> str:
+    if "fbp" in command.task.extra_solvers:
+        return "Back-projection"
+    return "Plain inverse"
+
+
+def windows_for(visible: Window, factor: int) -> list[Window]:
+    """The middle of the view, which is quick, and then all of it. The result is `factor` times as large."""
+    first = _middle_of(visible, _FIRST_SIDE // factor)
+    whole = _middle_of(visible, LONGEST_SIDE // factor)
+    if whole.width * whole.height < 2 * first.width * first.height:
+        return [whole]
+    return [first, whole]
+
+
+def _middle_of(window: Window, side: int) -> Window:
+    """At most `side` pixels wide and high."""
+    left = window.left + max(window.width - side, 0) // 2
+    top = window.top + max(window.height - side, 0) // 2
+    return Window(left, top, min(left + side, window.right), min(top + side, window.bottom))
+
+
+def covers(outer: Window, inner: Window) -> bool:
+    is_wide_enough = outer.left <= inner.left and inner.right <= outer.right
+    return is_wide_enough and outer.top <= inner.top and inner.bottom <= outer.bottom

@@ -1,0 +1,87 @@
+"""Tasks and settings in plain words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pnp.jobs import Done
+from pnp.jobs.options import Task
+
+_NOISES = {
+    "gaussian": "Fine, even grain",
+    "poisson": "Photon noise, which grows with the light",
+    "camera": "A camera's grain, which varies with the brightness",
+    "coarse": "Coarse grain",
+    "jpeg": "JPEG's blocks and ringing",
+    "impulse": "Single pixels that are plain wrong",
+}
+_PRIORS = {
+    "cnn": "A neural network",
+    "tv": "Total variation, which favours flat parts with sharp edges",
+    "wavelet": "Wavelets, which favour smooth parts with few edges",
+}
+# The settings that need only a heading and a phrase around their value.
+_PHRASES = {
+    "gain": ("Camera", "One photon counts as {}"),
+    "center": ("Axis", "The scan turns about column {}"),
+    "tilt": ("Tilt", "The axis leans by {}°"),
+    "virtual_coils": ("Coils", "Combined into {}"),
+    "hot_pixels": ("Hot pixels", "{} were set aside"),
+    "impulses": ("Wrong pixels", "{} were replaced"),
+    "factor": ("Size", "{} times as wide and high"),
+    "tiles": ("Parts", "Restored in {} overlapping parts"),
+}
+_SHORTEST_WORD = 4  # a task with a shorter name is an abbreviation
+
+
+def task_name(task: Task) -> str:
+    if len(task.name) < _SHORTEST_WORD:
+        return task.name.upper()
+    return task.name.capitalize()
+
+
+def task_summary(task: Task) -> str:
+    return f"{task.help[0].upper()}{task.help[1:]}."
+
+
+def explained(done: Done) -> Iterator[tuple[str, str]]:
+    """Headings and phrases for the settings that most people care about."""
+    settings = done.settings
+    if "sigma" in settings:
+        kind = _named(settings.get("noise"), _NOISES) or "Noise and other errors"
+        yield "Noise", f"{kind}; about {shown(settings['sigma'], 3)} in the file's units"
+    yield "Method", _method(done)
+    for name, (heading, phrase) in _PHRASES.items():
+        if settings.get(name):
+            yield heading, phrase.format(shown(settings[name]))
+    if settings.get("corrections"):
+        yield "Corrected", ", ".join(settings["corrections"]).capitalize()
+    yield "Time", f"{done.seconds:.1f} s"
+
+
+def _method(done: Done) -> str:
+    if done.settings.get("solver") == "fbp":
+        return "Filtered back-projection"
+    prior = _named(done.settings.get("prior"), _PRIORS)
+    if not prior:
+        return "There was nothing to solve"
+    if done.iterations <= 1:
+        return f"{prior}; one pass"
+    return f"{prior}; {done.iterations} steps"
+
+
+def _named(value: Any, names: dict[str, str]) -> str:
+    """A list has an entry for each channel."""
+    values = value if isinstance(value, list) else [value]
+    return " / ".join(dict.fromkeys(names.get(each, str(each)) for each in values if each))
+
+
+def shown(value: Any, digits: int = 4) -> str:
+    if isinstance(value, list | tuple):
+        return " / ".join(shown(each, digits) for each in value)
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {shown(each, digits)}" for name, each in value.items())
+    if isinstance(value, float):
+        return f"{float(f'{value:.{digits}g}'):g}"  # 1230, and not 1.23e+03
+    if value is None:
+        return "none"
+    return str(value)

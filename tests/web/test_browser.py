@@ -1,0 +1,348 @@
+"""The page in Chromium, used as a person would use it."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from contextlib import chdir
+
+import numpy as np
+import pytest
+import tifffile
+import torch
+from PIL import Image
+
+from pnp.cli import main
+from pnp.io import write_image
+from pnp.jobs import TASKS
+from pnp.jobs.table import method_options
+from pnp.operators import Radon
+from tests.support import psnr, sample
+from tests.web.support import MOST_MEGABYTES, PATIENCE, RESTORE, eventually
+
+playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright: pip install playwright")
+expect = playwright.expect
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium: apt-get install chromium")
+
+SIDE = 48
+# What the canvas shows at some of the image's pixels, if the image is fitted and the canvas has one pixel for each.
+READ_CANVAS = """([side, places]) => {
+    const canvas = document.querySelector(".viewer canvas");
+    const zoom = parseInt(document.querySelector(".zoom output").textContent) / 100;
+    const at = (place, length) => Math.floor(length / 2 + (place + 0.5 - side / 2) * zoom);
+    const pen = canvas.getContext("2d");
+    return places.map(([x, y]) => [...pen.getImageData(at(x, canvas.width), at(y, canvas.height), 1, 1).data]);
+}"""
+
+
+class User:
+    def __init__(self, page, server, folder):
+        self.folder = folder
+        self.page = page
+        self.page.goto(server.address)
+        self.page.wait_for_function("window.did_handshake")
+
+    def choose(self, task):
+        button = self.page.get_by_role("radio", name=task)
+        button.click()
+        expect(button).to_be_checked()
+
+    def upload(self, *names, to="file"):
+        self.page.set_input_files(f'input[data-for="{to}"]', [self.folder / name for name in names])
+
+    def press(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
+
+    def fill(self, option, text):
+        field = self.page.locator(f"[data-option={option}] input").first
+        if not field.is_visible():
+            self.page.get_by_text("More options").click()
+        field.fill(text)
+
+    def sees(self, layers):
+        expect(self.page.locator(".viewer")).to_have_attribute("data-drawn", layers)
+
+    def restore(self, layers="before after"):
+        self.press("Restore")
+        self.sees(layers)
+
+    def download(self, link="Download"):
+        with self.page.expect_download() as arrival:
+            self.page.get_by_role("link", name=link).click()
+        path = self.folder / "downloads" / arrival.value.suggested_filename
+        arrival.value.save_as(path)
+        return path
+
+    @property
+    def command(self):
+        return self.page.locator(".command .text").text_content()
+
+    @property
+    def error(self):
+        return self.page.locator(".notice.error div")
+
+    def run_command(self):
+        """The file that the page's command writes."""
+        words = shlex.split(self.command)
+        with chdir(self.folder):
+            assert main(words[1:]) == 0
+        return self.folder / words[-1]
+
+    def reds(self, *places):
+        return [colour[0] for colour in self.page.evaluate(READ_CANVAS, [SIDE, places])]
+
+
+@pytest.fixture(scope="module")
+def context():
+    expect.set_options(timeout=1000 * PATIENCE)
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu"], timeout=1000 * PATIENCE)
+        context = browser.new_context(viewport={"width": 900, "height": 760}, reduced_motion="reduce")
+        context.set_default_timeout(1000 * PATIENCE)
+        yield context
+        browser.close()
+
+
+@pytest.fixture(scope="module")
+def page(context):
+    """One for all tests, since a new one costs seconds. Each visit is a new tab to the server."""
+    return context.new_page()
+
+
+@pytest.fixture
+def user(page, server, tmp_path):
+    """Every test also checks that no script fails, and that nothing is asked of another host."""
+    heard = {"pageerror": [], "console": [], "request": []}
+    listeners = {event: lambda item, items=items: items.append(item) for event, items in heard.items()}
+    for event, listener in listeners.items():
+        page.on(event, listener)
+    yield User(page, server, tmp_path)
+    for event, listener in listeners.items():
+        page.remove_listener(event, listener)
+    assert heard["pageerror"] == []
+    assert [message.text for message in heard["console"] if "Content Security Policy" in message.text] == []
+    assert {request.url.startswith(f"{server.address}/") for request in heard["request"]} == {True}
+
+
+def photograph(path, noise=0.0):
+    truth = 255 * sample("camera", SIDE)
+    pixels = np.random.default_rng(0).normal(truth, noise).clip(0, 255).round().astype(np.uint8)
+    Image.fromarray(pixels).save(path, "png")
+    return pixels
+
+
+def test_a_deep_tiff_comes_back_as_the_command_line_writes_it(user, tmp_path):
+    truth = 3000 + 20000 * sample("camera", SIDE)
+    noisy = np.random.default_rng(0).normal(truth, 1000).clip(0).astype(np.uint16)
+    metadata = {"unit": "um", "Info": "<b>cells</b>"}
+    tifffile.imwrite(tmp_path / "deep.tif", noisy, imagej=True, resolution=(4, 4), metadata=metadata)
+    user.choose("Denoise")
+    user.upload("deep.tif")
+    user.restore()
+
+    result = user.download()
+    assert user.command == "pnp-restore denoise deep.tif -o deep-restored.tif"
+    assert result.read_bytes() == user.run_command().read_bytes()
+    with tifffile.TiffFile(result) as tiff:
+        assert tiff.asarray().dtype == np.uint16 and tiff.imagej_metadata["Info"] == "<b>cells</b>"
+        assert psnr(tiff.asarray().astype(float), truth) > psnr(noisy.astype(float), truth) + 2
+    expect(user.page.locator(".findings")).to_contain_text("Fine, even grain")
+
+
+def test_the_slider_compares_pixels_and_the_strength_is_previewed(user, tmp_path):
+    noisy = photograph(tmp_path / "noisy.png", noise=20)
+    user.choose("Denoise")
+    user.upload("noisy.png")
+    user.restore()
+    restored = np.array(Image.open(user.download()))
+    places = [(x, 9) for x in range(0, SIDE, 5)]
+
+    def shows(left, right):
+        expected = [(left if x < SIDE / 2 else right)[y, x] for x, y in places]
+        return np.abs(np.subtract(user.reds(*places), expected)).max() <= 1
+
+    eventually(lambda: shows(noisy, restored))
+    user.page.locator(".divider span").hover()
+    user.page.mouse.down()
+    user.page.mouse.move(0, 200)
+    user.page.mouse.up()
+    eventually(lambda: shows(restored, restored))
+
+    user.page.get_by_role("slider", name="Strength").press("PageUp")
+    expect(user.page.locator(".tag.right")).to_have_text("Preview, strength 8")
+    expect(user.page.locator(".outdated")).to_be_visible()
+    assert main(["denoise", str(tmp_path / "noisy.png"), "--strength", "8", "-o", str(tmp_path / "8.png")]) == 0
+    smooth = np.array(Image.open(tmp_path / "8.png"))
+    eventually(lambda: shows(smooth, smooth))
+    assert not shows(restored, restored)
+
+    user.press("1:1")
+    expect(user.page.locator(".zoom output")).to_have_text("100%")
+
+
+def test_what_is_brushed_is_filled(user, tmp_path):
+    scratched = np.full((SIDE, SIDE), 80, np.uint8) + np.arange(SIDE, dtype=np.uint8)
+    truth = scratched.copy()
+    scratched[12, 10:30] = 255
+    Image.fromarray(scratched).save(tmp_path / "old.png")
+    user.choose("Inpaint")
+    user.upload("old.png")
+    user.sees("before")
+    expect(user.page.locator("canvas.brush")).to_be_visible()
+    expect(user.page.locator(".zoom output")).to_have_text("800%")
+
+    def brush(*places):
+        box = user.page.locator(".viewer").bounding_box()
+        middle = np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
+        start, end = middle + 8 * (np.array(places) + 0.5 - SIDE / 2)
+        user.page.mouse.move(*start)
+        user.page.mouse.down()
+        user.page.mouse.move(*end, steps=3)
+        user.page.mouse.up()
+
+    brush((10, 12), (29, 12))
+    brush((5, 40), (20, 40))
+    user.press("Undo")
+    user.restore()
+
+    result = user.download()
+    mask_file = user.download("Save the mask")
+    mask = np.array(Image.open(mask_file)) > 0
+    assert mask[11:14, 10:30].all() and mask.sum() < 3 * 23
+    assert np.abs(np.array(Image.open(result), int) - truth).max() <= 2
+    shutil.copy(mask_file, tmp_path)
+    assert result.read_bytes() == user.run_command().read_bytes()
+
+
+def test_a_cancel_stops_the_work(user, server, tmp_path):
+    photograph(tmp_path / "slow.png", noise=2)
+    user.upload("slow.png")
+    user.fill("kernel", "box:3")
+    user.fill("iterations", "200000")  # hours
+    user.press("Restore")
+    expect(user.page.locator(".status")).to_contain_text("%")
+    user.press("Cancel")
+    expect(user.page.locator(".notice")).to_contain_text("Cancelled")
+    assert "slow-restored.png" not in server.files()
+
+    # There is one worker, so this can only run if the first has stopped.
+    user.fill("iterations", "2")
+    user.restore()
+    assert "--kernel box:3 --iterations 2" in user.command
+    expect(user.page.get_by_alt_text("The kernel")).to_have_js_property("naturalWidth", 3)
+
+
+def test_bad_input_gets_the_command_lines_message_and_the_page_lives_on(user, tmp_path, capsys):
+    photograph(tmp_path / "good.png")
+    (tmp_path / "cut.png").write_bytes((tmp_path / "good.png").read_bytes()[:200])
+    (tmp_path / "huge.png").write_bytes(bytes(MOST_MEGABYTES * 10**6 + 1))
+    with chdir(tmp_path):
+        assert main(["denoise", "cut.png", "-o", "out.png"]) == 2
+    message = capsys.readouterr().err.strip().removeprefix("error: ")
+
+    user.choose("Denoise")
+    user.upload("cut.png")
+    expect(user.error).to_have_text(message)
+    user.upload("huge.png")
+    expect(user.error).to_contain_text(f"at most {MOST_MEGABYTES} MB")
+    user.upload("good.png")
+    user.sees("before")
+    expect(user.error).to_have_count(0)
+    user.fill("sigma", "-3")
+    user.press("Restore")
+    expect(user.error).to_contain_text("--sigma: must be 0 or more, not -3")
+    user.fill("sigma", "3")
+    user.restore()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such names")
+def test_a_name_stays_text_in_the_page_and_in_the_command(user, tmp_path):
+    stem = """-<img src=x onerror="document.title='ran'"> {{7+7}} $(touch ran) `touch ran` é"""
+    photograph(tmp_path / f"{stem}.png", noise=30)
+    (tmp_path / f"{stem}.txt").write_text("")
+    user.choose("Denoise")
+    user.upload(f"{stem}.txt")
+    expect(user.error).to_contain_text(f"{stem}.txt is empty")
+    user.upload(f"{stem}.png")
+    user.sees("before")
+    user.restore()
+    expect(user.page.locator(".name")).to_have_text([f"{stem}.png", f"{stem}-restored.png"])
+    assert user.page.title() == "pnp-restore" and user.page.locator("img[src=x]").count() == 0
+
+    command = user.command.replace("pnp-restore", shlex.join([sys.executable, str(RESTORE)]), 1)
+    subprocess.run(command, shell=True, cwd=tmp_path, check=True)
+    assert user.download().read_bytes() == (tmp_path / f"{stem}-restored.png").read_bytes()
+    assert not (tmp_path / "ran").exists()
+
+
+def test_tabs_are_apart_and_their_files_go_with_them(user, context, server, tmp_path):
+    other = User(context.new_page(), server, tmp_path / "other")
+    other.folder.mkdir()
+    for each, level in ((user, 60), (other, 200)):
+        Image.new("L", (SIDE, SIDE), level).save(each.folder / "same.png")
+        each.page.bring_to_front()
+        each.sees("")
+        each.upload("same.png")
+        each.sees("before")
+    assert (user.reds((9, 9)), other.reds((9, 9))) == ([60], [200])
+    assert server.files().count("same.png") == 2
+
+    image = re.search(r"/tab/[\w-]+", other.page.content())[0] + "/before"
+    assert server.ask("GET", image).status == 200
+    other.page.close(run_before_unload=True)
+    eventually(lambda: server.files().count("same.png") == 1 and user.page.title())
+    assert server.ask("GET", image).status == 404
+
+
+def test_a_stack_has_slices_and_channels(user, tmp_path):
+    stack = np.zeros((3, 2, SIDE, SIDE), np.uint16)
+    for depth, channel in np.ndindex(3, 2):  # each has a bright column of its own
+        stack[depth, channel, :, 10 * depth + channel] = 900
+    tifffile.imwrite(tmp_path / "stack.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    user.upload("stack.tif")
+    user.sees("before")
+
+    def bright_columns():
+        return np.flatnonzero(user.reds(*[(x, 20) for x in range(SIDE)])).tolist()
+
+    user.press("1")
+    eventually(lambda: bright_columns() == [10])
+    user.page.get_by_role("slider", name="Slice").press("ArrowRight")
+    eventually(lambda: bright_columns() == [20])
+    user.press("2")
+    eventually(lambda: bright_columns() == [21])
+
+
+def test_scans_take_side_files_and_every_option_has_a_widget(user, tmp_path):
+    for task in TASKS.values():
+        user.choose(task.name)
+        for option in (*task.options, *method_options(task)):
+            expect(user.page.locator(f"[data-option={option.name}]")).to_have_count(int(option.name != "strength"))
+
+    phantom = sample("phantom", 32)
+    kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(phantom), norm="ortho"))
+    write_image(tmp_path / "k.cfl", kspace.astype(np.complex64))
+    user.choose("MRI")
+    user.upload("k.cfl", "k.hdr")
+    user.fill("iterations", "2")
+    user.restore()
+    assert psnr(tifffile.imread(user.download()), phantom) > 25
+
+    degrees = np.arange(0, 180, 6.0)
+    sinogram = Radon(phantom.shape, degrees, bins=32)(torch.tensor(phantom)).numpy()
+    np.save(tmp_path / "sinograms.npy", np.stack([sinogram, sinogram / 2]))
+    (tmp_path / "angles.txt").write_text("\n".join(map(str, degrees)))
+    user.choose("CT")
+    user.upload("sinograms.npy")
+    user.upload("angles.txt", to="angles")
+    expect(user.page.get_by_role("button", name="Remove the angles")).to_be_visible()
+    expect(user.page.locator(".drop .name")).to_have_text("sinograms.npy")
+    user.fill("iterations", "2")
+    user.fill("sigma", "0.01")
+    user.restore()
+    expect(user.page.locator(".tag.left")).to_have_text("Back-projection")
+    expect(user.page.get_by_role("slider", name="Slice")).to_be_visible()
+    assert "--angles angles.txt" in user.command
+    assert user.download().read_bytes() == user.run_command().read_bytes()

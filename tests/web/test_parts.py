@@ -1,0 +1,163 @@
+"""The parts of the page that need no browser."""
+
+import shlex
+from contextlib import chdir
+from io import BytesIO
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from pnp import InputError, io
+from pnp.cli.commands import read_command
+from pnp.jobs import TASKS, Done
+from pnp.jobs.plan import plan
+from pnp.web.command import Command, as_folder, as_typed, checked_text, input_for
+from pnp.web.layers import Layer, shared_levels
+from pnp.web.links import check_self_contained
+from pnp.web.masks import painted
+from pnp.web.samples import WRITERS
+from pnp.web.tab import Tab
+from pnp.web.words import explained
+
+
+@pytest.fixture
+def tab(tmp_path):
+    return Tab(tmp_path, 1)
+
+
+def option(task, name):
+    return next(each for each in TASKS[task].options if each.name == name)
+
+
+def shown(png):
+    return np.array(Image.open(BytesIO(png)))
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.text("-~ '\"$*;a:é", min_size=1, max_size=5))
+def test_the_typed_command_names_the_same_files(tmp_path_factory, stem):
+    tab = Tab(tmp_path_factory.mktemp("tab"), 1)
+    folder = tab.new_folder()
+    (folder / f"{stem}.png").write_bytes(b"x")
+    command = Command(TASKS["ct"], str(folder / f"{stem}.png"), {"--angles": ["-90:90"], "--rings": []})
+    words = shlex.split(as_typed(command.words(tab.new_folder()), tab))
+    with chdir(folder):
+        (job,) = plan(read_command(words[1:]))
+        assert io.split_spec(job.input)[0].resolve() == folder / f"{stem}.png"
+        assert job.output.resolve() == folder / f"{stem}-restored.tif"
+    assert job.request.options["angles"] == "-90:90" and job.request.options["rings"]
+
+
+@pytest.mark.parametrize(("task", "name"), [("deblur", "kernel"), ("ct", "angles"), ("deblur", "immersion")])
+@pytest.mark.parametrize("text", ["{}/own.txt", "own.txt", "own.txt:a", "own", "../own.txt", "~", "*.txt"])
+def test_typed_text_cannot_name_a_file(tmp_path, monkeypatch, task, name, text):
+    monkeypatch.chdir(tmp_path)
+    for file in ("own.txt", "own"):
+        (tmp_path / file).write_text("1 2 3")
+    with pytest.raises(InputError, match=f"--{name}"):
+        checked_text(option(task, name), text.format(tmp_path))
+
+
+def test_formulas_can_be_typed():
+    for task, name, text in [("deblur", "kernel", "motion:15,30"), ("deblur", "kernel", "widefield")]:
+        assert checked_text(option(task, name), text) == text
+    assert checked_text(option("ct", "angles"), "-90:90:1.5") == "-90:90:1.5"
+
+
+def link(path, kind, target):
+    with h5py.File(path, "w") as file:
+        if kind == "link":
+            file["data"] = h5py.ExternalLink(target, "data")
+        elif kind == "storage":
+            file.create_dataset("data", (4, 4), "u1", external=[(target, 0, 16)])
+        else:
+            layout = h5py.VirtualLayout((4, 4), "f8")
+            layout[:] = h5py.VirtualSource(target, "data", (4, 4))
+            file.create_virtual_dataset("data", layout)
+
+
+@pytest.mark.parametrize("kind", ["link", "storage", "virtual"])
+def test_an_hdf5_file_may_refer_only_to_its_own_upload(tmp_path, tab, kind):
+    folder = tab.new_folder()
+    for path in (tmp_path / "outside.h5", folder / "inside.h5"):
+        with h5py.File(path, "w") as file:
+            file["data"] = np.ones((4, 4))
+    for harmless in ("inside.h5", str(tmp_path / "gone.h5")):
+        link(folder / "scan.h5", kind, harmless)
+        check_self_contained(folder)
+    link(folder / "scan.h5", kind, str(tmp_path / "outside.h5"))
+    with pytest.raises(InputError, match="outside.h5, which is not part of the upload"):
+        check_self_contained(folder)
+
+
+def test_an_ome_file_may_refer_only_to_its_own_upload(tmp_path, tab):
+    folder = tab.new_folder()
+    tifffile.imwrite(tmp_path / "outside.tif", np.ones((4, 4), np.uint8))
+
+    def write(name):
+        xml = f'<OME><Image><Pixels><TiffData><UUID FileName="{name}">a</UUID></TiffData></Pixels></Image></OME>'
+        tifffile.imwrite(folder / "a.ome.tif", np.ones((4, 4), np.uint8), description=xml, metadata=None)
+
+    write("a.ome.tif")
+    check_self_contained(folder)
+    write("../../outside.tif")
+    with pytest.raises(InputError, match="outside.tif"):
+        check_self_contained(folder)
+
+
+def test_loose_files_are_a_scan_but_not_one_picture(tab):
+    folder = tab.new_folder()
+    for name in ("a.txt", "p1.png", "p2.png"):
+        (folder / name).write_bytes(b"x")
+    scan = as_folder(folder, "scan")
+    assert input_for(TASKS["ct"], scan) == folder / "scan"
+    assert input_for(TASKS["denoise"], scan) == folder / "scan" / "p1.png"
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_every_task_has_a_sample_that_it_can_open(tab, task):
+    files = WRITERS[task](tab.new_folder)
+    flags = {f"--{name}": [str(path)] for name, path in files.options.items()}
+    (job,) = plan(read_command(Command(TASKS[task], str(files.input), flags).words(tab.new_folder())))
+    with job.task.opener()(job) as source:
+        assert source.view(source.indices[0]).std() > 0
+
+
+def test_a_stroke_covers_what_is_within_its_radius_and_the_eraser_takes_it_back():
+    stroke = {"points": [[10.5, 12.5], [30.5, 12.5]], "radius": 4.5, "erases": False}
+    rows, columns = np.indices((25, 40))
+    distance = np.hypot(rows - 12, columns - columns.clip(10, 30))
+    mask = painted(np.zeros((25, 40), bool), [stroke])
+    assert mask[distance <= 4].all() and not mask[distance > 5].any()
+    np.testing.assert_array_equal(painted(np.ones((2, 25, 40), bool), [stroke | {"erases": True}]), [~mask] * 2)
+    dot = {"points": [[3.9, 1.1]], "radius": 0.3, "erases": False}
+    assert np.argwhere(painted(np.zeros((5, 5), bool), [dot])).tolist() == [[1, 3]]
+
+
+def test_deep_images_share_one_grey_scale_unless_their_units_differ():
+    ramp = np.linspace(1000, 3000, 4096).reshape(64, 64).astype(np.uint16)
+    before = Layer.of_grey(ramp, "")
+    after = Layer.of_grey(ramp.clip(1500, 2500), "")
+    levels = shared_levels(before, after)
+    left, right = (shown(layer.png(0, levels, None)) for layer in (before, after))
+    assert (left.min(), left.max()) == (0, 255)
+    np.testing.assert_array_equal(left[20:44], right[20:44])
+    assert shared_levels(before, Layer.of_grey((ramp // 257).astype(np.uint8), "")) is None
+
+
+def test_blank_and_missing_values_can_be_shown():
+    for value in (0.0, np.nan):
+        layer = Layer.of_grey(np.full((4, 4), value), "")
+        assert not shown(layer.png(0, layer.own_levels, None)).any()
+
+
+def test_settings_that_differ_between_channels_are_all_said():
+    settings = {"noise": ["poisson", "gaussian"], "sigma": [1234.5, 0.5], "prior": "tv", "gain": [2.0, None]}
+    words = dict(explained(Done("a", None, 1.0, True, 12, settings, "converged", [])))
+    assert "Photon noise" in words["Noise"] and "1230 / 0.5" in words["Noise"]
+    assert words["Method"].startswith("Total variation") and "12 steps" in words["Method"]
