@@ -3,6 +3,7 @@
 import numpy as np
 
 from pnp.errors import InputError
+from pnp.io.coverage import is_largely_grey, touched
 from pnp.io.failures import warn
 from pnp.io.images import open_stack
 from pnp.io.limits import size_text
@@ -10,7 +11,8 @@ from pnp.io.paths import Spec
 from pnp.io.picture import Picture, loaded
 
 _MOST_LABELS = 15  # integers from 0 to no more than this are labels, and not dark greys
-_MOST_GREY = 0.25  # the share of pixels; soft edges and JPEG leave far fewer, a photograph more
+_SOLID = 0.99  # of full opacity
+_PURE_SHARE = 0.8  # of a mask's pixels are black or white, for all its soft edges
 _ONE_COLOUR = 0.02  # of the brightest value: the spread that rounding leaves in a flat colour
 
 
@@ -22,6 +24,8 @@ def read_mask(
     slices: int | None = None,
 ) -> np.ndarray:
     """Read which pixels are marked: those that are white, or erased to transparency.
+
+    A soft edge is cut halfway.
 
     Parameters
     ----------
@@ -52,10 +56,30 @@ def read_mask(
     ...     read_mask(f"{folder}/mask.npy", (2, 2)).tolist()
     [[False, True], [True, False]]
     """
+    return (_read(spec, shape, slices) > 0.5) ^ invert
+
+
+def read_holes(spec: Spec, shape: tuple[int, ...], *, invert: bool, slices: int | None) -> np.ndarray:
+    """As `read_mask`, with the pixels that are only partly marked."""
+    whiteness = _read(spec, shape, slices)
+    if invert:
+        return touched(1 - whiteness)
+    return touched(whiteness)
+
+
+def erased(picture: Picture) -> np.ndarray:
+    """The pixels that are transparent, and their soft edges. A picture that is only translucent has none."""
+    clearness = 1 - np.asarray(picture.alpha, np.float32) / (picture.white or 1)
+    if clearness.max() <= 0.5:
+        return np.zeros(clearness.shape, bool)
+    return touched(clearness)
+
+
+def _read(spec: Spec, shape: tuple[int, ...], slices: int | None) -> np.ndarray:
     with open_stack(spec, usual=("mask",)) as picture:
         _check_shape(spec, picture, tuple(shape[:2]), slices)
         picture = loaded(picture)
-    return _marked(spec, picture) ^ invert
+    return _whiteness(spec, picture)
 
 
 def _check_shape(spec: Spec, picture: Picture, frame: tuple[int, ...], slices: int | None) -> None:
@@ -73,21 +97,21 @@ def _check_shape(spec: Spec, picture: Picture, frame: tuple[int, ...], slices: i
     )
 
 
-def _marked(spec: Spec, picture: Picture) -> np.ndarray:
+def _whiteness(spec: Spec, picture: Picture) -> np.ndarray:
+    """How far each pixel is marked, from 0 to 1."""
     values = _brightness(spec, picture)
     alpha = picture.alpha
     if alpha is not None and alpha.min() < alpha.max() / 2:
-        return _marked_by_alpha(spec, values, opaque=alpha > alpha.max() / 2)
+        return _whiteness_by_alpha(spec, values, opacity=np.divide(alpha, alpha.max(), dtype=np.float32))
     low = values.min()
     high = values.max()
     are_labels = picture.pixels.dtype.kind in "iu" and low == 0 and high <= _MOST_LABELS
     if low == high or are_labels:
-        return values > 0
-    middle = (low + high) / 2
-    is_grey = np.abs(values - middle) < (high - low) / 4
-    if is_grey.mean() > _MOST_GREY:
+        return (values > 0).astype(np.float32)
+    whiteness = (values - low) / (high - low)
+    if is_largely_grey(whiteness):
         warn(f"{spec} is largely grey, unlike a mask; its brighter half was taken as white.")
-    return values > middle
+    return whiteness
 
 
 def _brightness(spec: Spec, picture: Picture) -> np.ndarray:
@@ -104,16 +128,18 @@ def _brightness(spec: Spec, picture: Picture) -> np.ndarray:
     return values
 
 
-def _marked_by_alpha(spec: Spec, values: np.ndarray, opaque: np.ndarray) -> np.ndarray:
-    visible = values[opaque]
-    if np.ptp(visible) <= _ONE_COLOUR * visible.max():
+def _whiteness_by_alpha(spec: Spec, values: np.ndarray, opacity: np.ndarray) -> np.ndarray:
+    visible = values[opacity > _SOLID]  # a soft edge may be blended with the colour of the clear part
+    brightest = visible.max()
+    if np.ptp(visible) <= _ONE_COLOUR * brightest:
         # Strokes painted on a clear layer, or holes cut in a filled one. Damage is usually the less.
         doubt = f"{spec} is one colour with transparency; the smaller,"
-        if opaque.mean() < 0.5:
+        if np.mean(opacity > 0.5) < 0.5:
             warn(f"{doubt} opaque part was taken as white.")
-            return opaque
+            return opacity
         warn(f"{doubt} transparent part was taken as white.")
-        return ~opaque
-    if len(np.unique(visible)) == 2 and visible.min() == 0:  # black and white, with a clear margin
-        return opaque & (values > 0)
-    return ~opaque  # a picture with parts erased
+        return 1 - opacity
+    is_pure = (visible == 0) | (visible == brightest)
+    if visible.min() == 0 and is_pure.mean() > _PURE_SHARE:  # black and white, with a clear margin
+        return opacity * np.minimum(values / brightest, 1)
+    return 1 - opacity  # a picture with parts erased

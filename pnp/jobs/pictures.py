@@ -13,6 +13,7 @@ from pnp import io
 from pnp.automatic.clues import Clues
 from pnp.errors import InputError
 from pnp.io.enlarge import for_enlarged
+from pnp.io.masks import erased, read_holes
 from pnp.io.picture import channel_count
 from pnp.jobs.channels import arranged, each_channel, middle_slice
 from pnp.jobs.frames import Memory, learnt_from_film
@@ -90,9 +91,9 @@ def _missing_pixels(job: Job, picture: io.Picture, mask_name: str | None, invert
 
     has_other_mask = mask_name and os.path.realpath(mask_name) != os.path.realpath(job.input)
     if picture.alpha is not None and not has_other_mask:
-        missing = np.asarray(picture.alpha) < (picture.white or 1) / 2
+        missing = erased(picture)
     elif mask_name:
-        missing = io.read_mask(mask_name, frame, invert=invert, slices=slices)
+        missing = read_holes(mask_name, frame, invert=invert, slices=slices)
     else:
         missing = np.zeros(frame, bool)
 

@@ -19,10 +19,12 @@ from pnp.automatic.rules import holes
 from pnp.automatic.tiles import TILE, tiled
 from pnp.automatic.units import Units, spread_sample
 from pnp.errors import InputError, InputWarning
+from pnp.io.coverage import touched
 from pnp.operators import Identity
 from pnp.solvers import Result
 from pnp.tasks.cleaning import CLEANED_KINDS, cleaned
 from pnp.tasks.layout import each_image, has_channels_last
+from pnp.tasks.scattered import fill_scattered
 
 _MARGIN = 64  # of a tile; more than the network's reach
 _HIGHEST_LABEL = 15  # whole numbers up to this label several holes; a higher range is a picture of a mask
@@ -40,6 +42,7 @@ def inpaint(
     """Fill the pixels that are marked as missing, and those that are NaN.
 
     The other pixels stay exactly as they are, unless `sigma` or a kind of `noise` says that they are noisy.
+    If at most a third are known, a spline competes with the network, and ``settings["prior"]`` says which won.
 
     Parameters
     ----------
@@ -48,6 +51,7 @@ def inpaint(
         (..., C, H, W). Any units.
     missing : array or tensor, optional
         True, or white, where the image is to be filled. It is (H, W), or has the image's shape.
+        The grey edge of a soft mask is filled too.
     noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg"}, default "auto"
         As for `denoise`. Noise that "auto" finds is only kept out of the holes.
     tile : int, default 1280
@@ -90,14 +94,24 @@ def _holes(x: Tensor, missing: Any, channels_last: bool) -> Tensor:
         return ~x.isfinite()
 
     values = numbers(missing, "mask").to(x.device)
-    are_labels = values.max() <= _HIGHEST_LABEL and torch.equal(values, values.round())
-    mask = values > (0 if are_labels else values.max() / 2)
-    if channels_last and mask.ndim < x.ndim:
-        mask = mask.unsqueeze(-1)
-    if not _fits(mask, x, channels_last):
-        raise InputError(f"The mask is {tuple(values.shape)} but the image is {tuple(x.shape)}; make them match.")
+    shape = tuple(values.shape)
+    if channels_last and values.ndim < x.ndim:
+        values = values.unsqueeze(-1)
+    if not _fits(values, x, channels_last):
+        raise InputError(f"The mask is {shape} but the image is {tuple(x.shape)}; make them match.")
+    mask = _marked(values.detach(), channels_last)
     _warn_if_inverted(x, mask.expand_as(x))
     return mask
+
+
+def _marked(values: Tensor, channels_last: bool) -> Tensor:
+    low, high = values.aminmax()
+    are_labels = high <= _HIGHEST_LABEL and torch.equal(values, values.round())
+    if are_labels or low == high or values.ndim < 2:
+        return values > 0
+    cover = ((values - low) / (high - low)).cpu().numpy()
+    axes = (-3, -2) if channels_last else (-2, -1)
+    return torch.from_numpy(touched(cover, axes)).to(values.device)
 
 
 def _fits(mask: Tensor, x: Tensor, channels_last: bool) -> bool:
@@ -140,13 +154,35 @@ def _restore(x: Tensor, given: Any, clues: Clues, tile: int, choices: Choices) -
         raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
     units = clues.units(torch.where(known, x, x[known].median()))
     y = working(units.inward(x).masked_fill(~known, 0), given, choices.device)
-    trusted = known.to(y.device) & ((y - 0.5).abs() < _HOT_DISTANCE)
+
+    def by_prior(y: Tensor, known: Tensor, choices: Choices) -> Result:
+        return _fill(y, known, units, clues, tile, choices)
+
+    result = units.outward(fill_scattered(y, known.to(y.device), by_prior, choices), x.dtype)
+    result.settings.setdefault("sigma", choices.sigma or 0.0)
+    untouched = known
+    if _changes_known(clues, choices):
+        untouched = known & _is_hot(y).to(x.device)
+    return with_image(result, torch.where(untouched, x, result.image.to(x.device)))
+
+
+def _changes_known(clues: Clues, choices: Choices) -> bool:
+    return bool(choices.sigma) or clues.kind != "auto"
+
+
+def _is_hot(y: Tensor) -> Tensor:
+    return (y - 0.5).abs() >= _HOT_DISTANCE
+
+
+def _fill(y: Tensor, known: Tensor, units: Units, clues: Clues, tile: int, choices: Choices) -> Result:
+    """In working units."""
+    trusted = known & ~_is_hot(y)
     filled = _smooth_fill(y * trusted, trusted.to(y.dtype))
 
     given_sigma = choices.working_sigma(units.scale)
     diagnosis = clues.shared("diagnosis", lambda: _diagnose(filled, trusted, units, clues, given_sigma is not None))
     noise = diagnosis.noise(filled, given_sigma or _level(filled, diagnosis))
-    changes_known = bool(choices.sigma) or clues.kind != "auto"
+    changes_known = _changes_known(clues, choices)
     sigma = 0.0
     if changes_known or noise.sigma > _FAINT_NOISE:
         filled, sigma = cleaned(filled, noise, units, choices)
@@ -170,10 +206,7 @@ def _restore(x: Tensor, given: Any, clues: Clues, tile: int, choices: Choices) -
 
     result = tiled(restore_tile, [filled * trusted, trusted, filled], tile, _MARGIN)
     result.settings |= {"sigma": max(noise.sigma, sigma)} | diagnosis.report(noise, units)
-    result = units.outward(result, x.dtype)
-    hot = known & ~trusted.to(x.device)
-    untouched = hot if changes_known else known
-    return with_image(result, torch.where(untouched, x, result.image.to(x.device)))
+    return result
 
 
 def _diagnose(filled: Tensor, trusted: Tensor, units: Units, clues: Clues, sigma_is_given: bool) -> Diagnosis:
