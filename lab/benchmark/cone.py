@@ -86,7 +86,7 @@ def quality(data: Data, load: Callable[[Data], Split]) -> Rows:
     axis = {name: found[name] for name in ("center", "tilt", "direction")}
 
     def error_row(method: str, volume: np.ndarray) -> Row:
-        return mean_row(method, split.error(volume, found), "error at unused views")
+        return mean_row(method, split.error(volume, found | {"size": volume.shape[1]}), "error at unused views")
 
     yield error_row("ours", ours.image)
     yield mean_row("ours", found["center"], "axis")
@@ -94,7 +94,7 @@ def quality(data: Data, load: Callable[[Data], Split]) -> Rows:
     yield error_row("our FDK", split.restore(solver="fbp", device=data.device, **axis).image)
     yield error_row("ours with TV", split.restore(prior="tv", device=data.device, **axis).image)
 
-    A = split.operator(split.given, found)
+    A = split.operator(split.given, found | {"size": split.y.shape[2]})
     upright = ConeScan(A.geometry, torch.from_numpy(split.y[split.given])).straightened(found["tilt"]).y.numpy()
     rtk = Rtk(A)
     yield error_row("RTK FDK, given our axis", rtk.fdk(upright))

@@ -17,6 +17,8 @@ _SIGMAS = 3
 _UNEVEN_AIR = 0.02  # of the object's contrast: no flat field is better
 _MOST_SLOPE = 0.03  # of its level, over half the detector. The side of a wide object is steeper
 _LONGER = 3
+_CLEAREST_ROWS = 0.1  # the quantile; fewer may be faulty
+_UNEVEN_ROWS = 0.04  # of the contrast: a beam with no flat field may be brighter in some rows
 _LEAST_DRIFT = 2  # times the error of its own measurement
 _LEAST_DRIFT_SHARE = 1e-3  # of the object's contrast
 
@@ -73,6 +75,20 @@ def find_air(sinogram: np.ndarray) -> Air | None:
         drift = np.zeros(views)
     error = sigma / np.sqrt(views * min(side.width for side in sides.values()))
     return Air(level, drift, contrast, float(error))
+
+
+def matter_in(air: Air, stack: np.ndarray) -> float:
+    """How much of a level that was found in the mean of some rows is matter. `stack` is (rows, views, bins).
+
+    A plate or a bath that fills some rows from end to end looks like air there, but other rows are thinner.
+    """
+    narrowest = max(2, stack.shape[2] // _NARROWEST_PARTS)
+    ends = (np.s_[:narrowest], np.s_[-narrowest:])
+    above_air = [np.median(stack[..., end].mean(2), axis=1) - air.level[end].mean() for end in ends]
+    excess = -float(np.quantile(np.minimum(*above_air), _CLEAREST_ROWS))
+    if excess > _UNEVEN_ROWS * air.contrast + _SIGMAS * air.error * len(stack) ** 0.5:
+        return excess
+    return 0.0
 
 
 def _flat_side(inwards: np.ndarray, narrowest: int, sigma: float, contrast: float) -> _Side | None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from pnp.estimate.sinogram import running_median
+from pnp.estimate.turn import mirror_costs
 
 # All the numbers here are judgements.
 _RANGE_QUANTILES = (0.001, 0.99)
@@ -30,6 +31,9 @@ _SMOOTHED_PARTS = 32  # of a side; noise is averaged over one
 _NO_CHANGE = 0.01  # of the contrast
 _CLEARLY = 3  # times steadier, to overturn the usual order
 _PERHAPS = 1.3  # times steadier, to doubt it
+_MIRRORS_BETTER = 0.6  # times the cost of the other order
+_MOST_MIRROR_COST = 0.8  # unrelated views cost 1, and the opposite views of a wide cone are not quite alike
+_LEAST_CHANGE = 0.1  # from plane to plane, of that within one; the views of a round object show nothing
 _CLEARLY_ON_ITS_SIDE = 2.0
 _LIKELY_ON_ITS_SIDE = 1.3
 
@@ -88,7 +92,7 @@ def planes_are_views(sample: np.ndarray, usually: bool) -> bool:
         return False
     smooth = _smoothed(sample)
     if usually:
-        return _lead_of_sinograms(smooth, centred=True) < _CLEARLY
+        return _lead_of_sinograms(smooth, centred=True) < _CLEARLY and not _turns_within_planes(smooth)
     return _CLEARLY * _lead_of_sinograms(smooth, centred=False) < 1
 
 
@@ -144,6 +148,24 @@ def _lead_of_sinograms(smooth: np.ndarray, centred: bool) -> float:
     as_views = min(_unsteadiness(smooth, 0, 2, centred), _unsteadiness(smooth, 0, 1, centred))
     as_sinograms = min(_unsteadiness(smooth, 1, 2), _unsteadiness(smooth, 2, 1))
     return as_views / as_sinograms
+
+
+def _turns_within_planes(smooth: np.ndarray) -> bool:
+    """Whether the planes hold a full turn. That still shows in a wide cone, whose sums are steady along no axis."""
+    if smooth.var(0).mean() <= _LEAST_CHANGE * min(smooth.var(1).mean(), smooth.var(2).mean()):
+        return False
+    as_views = min(_mirror_cost(smooth, 0, 2), _mirror_cost(smooth, 0, 1))
+    as_sinograms = min(_mirror_cost(smooth, 1, 2), _mirror_cost(smooth, 2, 1))
+    return as_sinograms < min(_MIRRORS_BETTER * as_views, _MOST_MIRROR_COST)
+
+
+def _mirror_cost(smooth: np.ndarray, views: int, bins: int) -> float:
+    """Of the second half of the `views` against the first, about the best axis in the middle half of the `bins`."""
+    stack = np.moveaxis(smooth, (views, bins), (0, 2))
+    half = len(stack) // 2
+    width = stack.shape[2]
+    first, second = (stack - stack.mean(0))[: 2 * half].reshape(2, -1, width)
+    return float(mirror_costs(first, second)[width // 2 : -width // 2].min())
 
 
 def _unsteadiness(smooth: np.ndarray, views: int, bins: int, centred: bool = False) -> float:

@@ -108,7 +108,7 @@ def _rows_are_uneven(sinogram: np.ndarray) -> bool:
 def in_degrees(angles: np.ndarray | None, sinogram: np.ndarray, fan: bool) -> np.ndarray:
     """With no angles, they are found from the way the views repeat."""
     if angles is None:
-        return guessed_angles(sinogram, fan)
+        return guessed_angles(sinogram, fan, noise(sinogram))
     span = np.ptp(angles)
     if span > 0 and abs(angles).max() <= MOST_RADIANS:
         message = f"The angles span only {span:.3g}, so they are taken as radians; give degrees."
@@ -133,8 +133,13 @@ def is_truncated(sinogram: np.ndarray) -> bool:
 def cut_ends(sinogram: np.ndarray) -> np.ndarray:
     """Whether it reaches past the first bin, and past the last."""
     edges = np.quantile(edge_level(sinogram), CUT_VIEWS_QUANTILE, axis=0)
-    thickest = np.quantile(sinogram, THICKEST_QUANTILE)
-    return edges > CUT_SHARE * thickest + CUT_SIGMAS * noise(sinogram)
+    return edges > cut_level(sinogram)
+
+
+def cut_level(sinogram: np.ndarray) -> float:
+    """An edge above this is matter."""
+    thickest = float(np.quantile(sinogram, THICKEST_QUANTILE))
+    return CUT_SHARE * thickest + CUT_SIGMAS * noise(sinogram)
 
 
 def noise(sinogram: np.ndarray, trust: np.ndarray | None = None) -> float:

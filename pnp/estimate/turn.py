@@ -23,12 +23,19 @@ _LEAST_GROWTH = 1.3  # of the squared difference between views, from one step ap
 _SAME_VIEW = 0.45  # of the squared difference between neighbours
 _NOISE_MARGIN = 60  # that growth, summed over a view, must be this many times the squared noise of one value
 _NEARER_ONE_STEP = 0.2  # of that growth
-_SLOW_SHARE = 8  # only the lowest of this many parts of the spectrum is the same wherever the bins fall
+_NEAR_PARTS = 40  # within one of this many parts of half a turn, views change in step with their angle
+_SEAM_SIGMAS = 3.5  # by which the seam of half a turn must be narrower than a step
+_SIGMAS_IF_ROUND = 2  # or this, where that makes the steps a round number, as with 181 views
+_ROUND = 10
+_LEAST_TURNING = 0.05  # of the change from view to view; the rest is a shift, which another axis would explain
 _TINY = 1e-30
 
 
-def guessed_angles(sinogram: np.ndarray, fan: bool) -> np.ndarray:
-    """Even steps from 0 in degrees, over half a turn or a full one; a warning says if they are not the usual ones."""
+def guessed_angles(sinogram: np.ndarray, fan: bool, sigma: float) -> np.ndarray:
+    """Even steps from 0 in degrees, over half a turn or a full one; a warning says if they are not the usual ones.
+
+    `sigma` is the noise of one value.
+    """
     from scipy.ndimage import gaussian_filter1d
 
     views, bins = sinogram.shape
@@ -36,7 +43,8 @@ def guessed_angles(sinogram: np.ndarray, fan: bool) -> np.ndarray:
     if views < _FEWEST_VIEWS or bins < _FEWEST_BINS:
         return np.arange(views) * usual_arc / views
 
-    smooth = gaussian_filter1d(sinogram.astype(float), max(1, bins / _SMOOTHED_PARTS))
+    width = max(1, bins / _SMOOTHED_PARTS)
+    smooth = gaussian_filter1d(sinogram.astype(float), width)
     if fan:
         arc = 360
         includes_end = _ends_as_it_began(smooth)
@@ -45,8 +53,7 @@ def guessed_angles(sinogram: np.ndarray, fan: bool) -> np.ndarray:
         includes_end = 2 * _half_turn_in_views(smooth) < views - 1 / 2
     else:
         arc = 180
-        spectra = abs(np.fft.rfft(smooth))  # blind to mirroring and to the axis
-        includes_end = _ends_as_it_began(spectra[:, 1 : 2 + bins // _SLOW_SHARE])
+        includes_end = _ends_mirrored(smooth, sigma, width)
 
     if includes_end:
         message = f"The last view repeats the first, so the angles are taken as 0 to {arc}° with both ends"
@@ -149,6 +156,49 @@ def _ends_as_it_began(views: np.ndarray) -> bool:
         return False
     # If the last repeats the first, each is also a step from the other's neighbour, and not two.
     return distance((0, -2), (1, -1)) < one_step + _NEARER_ONE_STEP * growth
+
+
+def _ends_mirrored(smooth: np.ndarray, sigma: float, width: float) -> bool:
+    """Whether the last view of half a turn mirrors the first. The views were smoothed over `width` bins.
+
+    Mirrored, the first views go on from the last. The pairs about that seam are then 0, 2, 4, ... steps apart if the
+    end is included, and else 1, 3, 5, ... The outer pairs show what turning changes, and the inner ones are measured
+    along that alone, which leaves out nearly all of their noise.
+    """
+    from scipy.ndimage import gaussian_filter1d, map_coordinates
+
+    inner = max(2, len(smooth) // _NEAR_PARTS)
+    pairs = 2 * inner + 1
+    bins = np.arange(smooth.shape[1])
+    opposite = _twice_the_axis(smooth[0], smooth[-1]) - bins
+    is_seen = (opposite >= 0) & (opposite <= bins[-1])
+    after = np.stack([map_coordinates(view, [opposite[is_seen]], mode="nearest") for view in smooth[:pairs]])
+    before = smooth[: -pairs - 1 : -1, is_seen]
+    differences = after - before
+
+    change = differences[inner:].mean(0)
+    slope = np.gradient(after[0] + before[0])
+    harmless = np.stack([slope, np.ones_like(slope)], axis=1)  # what another axis, or another flux, would change
+    turning = change - harmless @ np.linalg.lstsq(harmless, change)[0]
+    if np.linalg.norm(turning) <= _LEAST_TURNING * np.linalg.norm(change):
+        return False
+
+    line_fit = np.linalg.pinv(np.vander(2.0 * np.arange(inner), 2))
+    one_step, seam = line_fit @ differences[:inner] @ turning
+    error_of_a_pair = 2**0.5 * sigma * np.linalg.norm(gaussian_filter1d(turning, width))
+    error = error_of_a_pair * np.linalg.norm(line_fit[0] - line_fit[1])
+    sigmas = _SIGMAS_IF_ROUND if (len(smooth) - 1) % _ROUND == 0 else _SEAM_SIGMAS
+    return bool(seam < one_step / 2 and one_step > 0 and one_step - seam > sigmas * error)
+
+
+def _twice_the_axis(view: np.ndarray, opposite: np.ndarray) -> float:
+    """About which they mirror each other best, over half the detector or more."""
+    ones = np.ones(len(view))
+    squares = np.convolve(view**2 + opposite**2, ones) - 2 * np.convolve(view, opposite)
+    costs = squares / np.convolve(ones, ones)
+    first = len(view) // 2
+    best = first + int(costs[first:-first].argmin())
+    return best + lowest_point(*squares[best - 1 : best + 2])
 
 
 def lowest_point(before: float, at: float, after: float) -> float:

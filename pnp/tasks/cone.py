@@ -17,6 +17,7 @@ from pnp.operators import ConeBeam
 from pnp.operators.cone_scan import ConeScan
 from pnp.solvers import Result
 from pnp.tasks import cone_slabs
+from pnp.tasks.cone_extent import object_width
 from pnp.tasks.cone_field import back_projection, covering, field_width
 from pnp.tasks.cone_memory import free_memory, refuse_unless_fits
 from pnp.tasks.cone_slabs import Footprint, Slab, Team
@@ -60,7 +61,7 @@ def cone_beam(
         The axis's column at the middle row; the degrees by which it leans to higher columns as the rows go on; and 1 if
         the object turns as the angles say, or −1. By default each is found.
     size : int, optional
-        The side of a slice, in voxels. By default it spans what the detector saw.
+        The side of a slice, in voxels. By default it spans what the detector saw, in all views or only in some.
     slices : sequence of int, optional
         Which to give, by the rows that they are level with. By default all.
     trust : array, optional
@@ -107,8 +108,11 @@ def cone_beam(
 
     axis: Axis = team.firsts(find_cone_axis(covering(measured, columns), center, tilt, direction))
     scan = axis.applied_to(measured)
-    size = size or _whole_field(scan)
-    scan = covering(scan, size)
+    width = team.firsts(object_width(scan))
+    if size is None:
+        size = width
+        _explain_size(scan, size)
+    scan = covering(scan, size, width)
     slabs = _slabs_that_fit(scan, wanted, size, footprint, device, team)
     found = None
     if not only_back_project:
@@ -208,12 +212,17 @@ def _chosen_slices(slices: Sequence[int] | None, rows: int) -> list[int]:
     return [int(index) for index in slices]
 
 
-def _whole_field(scan: ConeScan) -> int:
-    width = field_width(scan)
-    if width != scan.geometry.fan.bins:
-        message = f"The axis is far off the detector's middle, so the full turn shows a field of {width} voxels."
+def _explain_size(scan: ConeScan, size: int) -> None:
+    field = field_width(scan)
+    if field != scan.geometry.fan.bins:
+        message = f"The axis is far off the detector's middle, so the full turn shows a field of {field} voxels."
         warnings.warn(message, InputWarning, stacklevel=5)
-    return width
+    if size > field:
+        message = (
+            f"Parts of the object pass out of the detector's sight, so the volume is {size} voxels wide to hold them; "
+            f"all views see only the middle {field}. --size crops it."
+        )
+        warnings.warn(message, InputWarning, stacklevel=5)
 
 
 def _footprint(choices: Choices, only_back_project: bool) -> Footprint:

@@ -31,8 +31,20 @@ def field_width(scan: ConeScan) -> int:
     return fan.bins
 
 
-def covering(scan: ConeScan, size: int) -> ConeScan:
-    """With slices that hold all that the rays crossed, and a square of `size` in their middle."""
+def widest_field(scan: ConeScan) -> int:
+    """The most voxels that an object wider than the field is given."""
+    return _within_source(_MOST_ROOM * field_width(scan), scan.geometry.fan)
+
+
+def outer_ends(fan: Geometry) -> list[int]:
+    """The ends of the detector that bound the field: 0 for the first column, and 1 for the last."""
+    if _is_offset(fan):
+        return [int(fan.center < (fan.bins - 1) / 2)]
+    return [0, 1]
+
+
+def covering(scan: ConeScan, size: int, least: int = 0) -> ConeScan:
+    """With slices, at `least` so wide, that hold all that the rays crossed, and a square of `size` in their middle."""
     fan = scan.geometry.fan
     rows = _sampled_rows(scan)
     if _is_offset(fan):  # only the long side has to reach air
@@ -40,7 +52,7 @@ def covering(scan: ConeScan, size: int) -> ConeScan:
     needed = field_width(scan)
     if is_truncated(rows):
         needed = _within_source(_room(rows) * needed, fan)
-    side = size + 2 * max(0, math.ceil((needed - size) / 2))
+    side = size + 2 * max(0, math.ceil((max(needed, least) - size) / 2))
     return scan.with_fan(shape=(side, side))
 
 

@@ -59,7 +59,8 @@ def ct(
         Where the axis projects, in bins from 0. By default it is found.
     size : int, optional
         The image's side in pixels, each as wide as a bin is at the axis. By default, the bins, or
-        up to twice as many for a full turn about an axis near the detector's end.
+        up to twice as many for a full turn about an axis near the detector's end. A cone's volume also
+        grows to hold parts that only some views saw.
     rings : bool, optional
         Whether to suppress the stripes of faulty bins, which show as rings. By default they are
         removed where they are found. True also weakens real circles about the axis.

@@ -8,13 +8,14 @@ import numpy as np
 
 from pnp.errors import InputError, InputWarning
 from pnp.estimate import rays, scan_faults
-from pnp.estimate.air import find_air
+from pnp.estimate.air import find_air, matter_in
 from pnp.estimate.scan_faults import Spikes
 from pnp.estimate.sinogram import bridged, stripes
 from pnp.estimate.stripes import find_stripes
 
 # Air below this share of the thickest rays is left: scatter from the object, or a faint holder, looks the same.
 FAINT_AIR = 0.01
+_FEWEST_ROWS = 8  # to compare the air in them
 _UNLIT_SHARE = 0.9  # of a view's rays
 _STARVED_SHARE = 0.002  # of all rays
 
@@ -150,6 +151,8 @@ class Corrections:
         air = find_air(typical)
         if air is None:
             return total
+        if len(self.stack) >= _FEWEST_ROWS:
+            air = air._replace(level=air.level - matter_in(air, self.stack))
         if "air" not in self.skip and air.level_stands_out(faint_air):
             self.steps["air"] = float(air.level.mean())
             total += air.level

@@ -137,6 +137,23 @@ def test_a_wide_object_leaves_no_bright_rim(solver):
     assert middle[(radius > 13) & (radius < 15)].mean() == pytest.approx(middle[radius < 4].mean(), abs=0.15)
 
 
+def test_the_volume_grows_to_hold_a_part_that_only_some_views_see():
+    parts = [Ellipsoid((0, 0, 0), (1e5, 9, 9), 1.0), Ellipsoid((0, 0, 18), (1e5, 2.5, 2.5), 1.0)]
+    angles = np.arange(0, 360, 8)
+    y = scan(parts, angles, (8, SIDE))
+    with pytest.warns(InputWarning, match="out of the detector's sight"):
+        volume = cone_beam(y, angles, **KNOWN).image
+    assert 40 <= volume.shape[1] <= 44
+    assert psnr(volume, voxels(parts, volume.shape)) > 27
+    cropped = cone_beam(y, angles, size=SIDE, **KNOWN).image
+    assert psnr(cropped, voxels(parts, cropped.shape)) > 30
+
+
+def test_a_wide_stage_does_not_widen_the_volume():
+    stage = Ellipsoid((13, 0, 0), (3, 40, 40), 0.5)
+    assert cone_beam(scan([*BODY, stage]), ANGLES, solver="fbp", **KNOWN).image.shape == TRUTH.shape
+
+
 @pytest.mark.parametrize("solver", [None, "fbp"])
 def test_an_offset_axis_widens_the_field(solver):
     angles = np.arange(0, 360, 8)

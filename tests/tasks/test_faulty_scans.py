@@ -10,6 +10,7 @@ import tifffile
 import torch
 
 import pnp
+from lab.fit.volumes import body, exact_projections
 from pnp import io
 from pnp.automatic import scan_trials
 from pnp.automatic.rules.ct_air import InTheMiddle, share_with_matter
@@ -22,6 +23,7 @@ from pnp.io.projections import PROJECTIONS_ON_THEIR_SIDE, SINOGRAMS, Frames, Pro
 from pnp.operators import Radon
 from pnp.priors.base import Denoiser
 from pnp.tasks import ct_slices
+from pnp.tasks.ct_corrections import Corrections
 from pnp.tasks.ct_layout import arrange
 from pnp.tasks.ct_options import ScanOptions
 
@@ -264,6 +266,15 @@ def test_noise_is_not_taken_for_an_included_end(bins, sigma):
         np.testing.assert_allclose(in_degrees(None, noisy(y, sigma, seed), False), angles)
 
 
+@pytest.mark.parametrize(("views", "sigma"), [(47, 0.01), (61, 0.01), (181, 0.005)])
+def test_the_end_of_half_a_turn_is_told_under_noise(views, sigma):
+    for includes_end in (False, True):
+        angles = np.linspace(0, 180, views, endpoint=includes_end)
+        y = project(angles + 20, np.multiply(DISCS, [2, 2, 2, 0.5]), 2 * BINS, center=61.2)
+        are_right = [np.allclose(in_degrees(None, noisy(y, sigma, seed), False), angles) for seed in range(20)]
+        assert sum(are_right) >= 18
+
+
 def test_symmetry_is_no_full_turn():
     four = [(x, y, 6, 0.05) for x, y in ((15, 0), (0, 15), (-15, 0), (0, -15))]
     np.testing.assert_allclose(in_degrees(None, noisy(project(discs=four)), False), HALF_TURN)
@@ -338,6 +349,21 @@ def check_both_orders_of_a_cone(y, angles=None):
     with pytest.warns(pnp.InputWarning, match=f"{y.shape[1]} sinograms"):
         swapped = arrange(Projections(Frames.of(y.swapaxes(0, 1), SINOGRAMS)), angles, CONE)
     np.testing.assert_array_equal(swapped.projections.read([3]).data[:, 0], y[:, 3])
+
+
+@pytest.mark.parametrize("distance", [60, 200])
+def test_a_cone_that_cuts_its_object_off_is_read_in_either_order(distance):
+    parts = body(np.random.default_rng(0), 48, inclusions=8)
+    lengths = {"source_distance": distance, "detector_distance": distance, "bin_size": 1}
+    check_both_orders_of_a_cone(noisy(exact_projections(parts, FULL_TURN[::2], (32, 32), None, **lengths), 0.1))
+
+
+@pytest.mark.parametrize("air", [0, 0.2])
+def test_a_plate_across_some_rows_of_a_cone_is_not_air(air):
+    stack = np.tile(project(FULL_TURN) + air, (24, 1, 1))
+    stack[10:] += 0.4
+    corrections = Corrections(noisy(stack), skip=()).mend(31.5, faint_air=0.04)
+    assert corrections.steps.get("air", 0) == pytest.approx(air, abs=0.01)
 
 
 @pytest.mark.parametrize("angles", [None, FULL_TURN], ids=["no angles", "angles"])
