@@ -117,7 +117,7 @@ def best_spline(plane: np.ndarray, known: np.ndarray) -> Spline:
     def cost(logarithms: np.ndarray) -> float:
         spline = Spline(*np.exp(logarithms))
         grain = np.log([spline.stretch, spline.diagonal_stretch]) / _USUAL_GRAIN
-        return sum(patch.fit(spline).cost for patch in patches) + grain @ grain / 2
+        return sum(patch.fit(spline).cost for patch in patches) + float(grain @ grain) / 2
 
     simplex = np.vstack([start, start + np.diag(_FIRST_STEPS)])
     options = {"initial_simplex": simplex, "xatol": _TOLERANCE, "fatol": _TOLERANCE, "maxfev": _MOST_TRIES}
@@ -154,7 +154,7 @@ def _halves(span: range) -> list[range]:
 
 
 def _count_around(block: Block, known: np.ndarray) -> int:
-    return np.count_nonzero(known[_widened(block, _MARGIN, known.shape)])
+    return int(known[_widened(block, _MARGIN, known.shape)].sum())
 
 
 def _surroundings(block: Block, known: np.ndarray) -> Window:

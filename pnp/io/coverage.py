@@ -36,7 +36,7 @@ def _touched_in_plane(cover: np.ndarray) -> np.ndarray:
     if core.all():
         return core
     height = cover - np.median(cover[~core])
-    outline = np.count_nonzero(ndimage.binary_dilation(core) & ~core)
+    outline = int(np.count_nonzero(ndimage.binary_dilation(core) & ~core))
     is_soft = np.count_nonzero(_is_grey(cover)) > _SOFT_OUTLINE * outline
     if not is_soft:
         height[core] = 0  # so that the ripples right beside it are peaks too

@@ -56,7 +56,9 @@ def _cut_rows(scan: ConeScan) -> tuple[np.ndarray, np.ndarray]:
     y = scan.y.numpy()
     lines = y.reshape(-1, y.shape[2])
     edges = edge_level(lines).reshape(*y.shape[:2], 2)[..., outer_ends(scan.geometry.fan)]
-    sometimes, always = (np.quantile(edges, [CUT_VIEWS_QUANTILE, _ALWAYS_QUANTILE], axis=0) > cut_level(lines)).any(2)
+    level = cut_level(lines)
+    sometimes = np.quantile(edges, CUT_VIEWS_QUANTILE, axis=0).max(1) > level
+    always = np.quantile(edges, _ALWAYS_QUANTILE, axis=0).max(1) > level
     return sometimes & ~always, always
 
 

@@ -92,7 +92,7 @@ def _spans(side: int) -> list[slice]:
 def _misses(y: Tensor, known: Tensor, splines: list[Spline], network: Fill, watch: _Watch) -> np.ndarray:
     """The squared errors of the network and of the splines, at a fifth of the pixels that are known: (2, pixels)."""
     masks = known.cpu().numpy()
-    is_left_out = _a_fifth(masks.any(0))
+    is_left_out = _a_fifth(masks.max(0))
     kept = masks & ~is_left_out
     if not kept.any((1, 2)).all():
         return np.zeros((2, 0))
@@ -107,7 +107,7 @@ def _misses(y: Tensor, known: Tensor, splines: list[Spline], network: Fill, watc
 def _a_fifth(known: np.ndarray) -> np.ndarray:
     """In cells as wide as the usual gap: a lone sample on a track is too easily told from its neighbours."""
     cell = max(1, round(2 * float(np.median(ndimage.distance_transform_edt(~known)))))
-    rows, columns = np.indices(known.shape, sparse=True)
+    rows, columns = np.ogrid[: len(known), : known.shape[1]]
     return known & ((rows // cell + 2 * (columns // cell)) % 5 == 0)
 
 
