@@ -24,14 +24,14 @@ LAYERS = [
     ("operators",),
     ("native",),
     ("io",),
-    ("_tensors",),
+    ("_tensors", "_devices"),
     ("_bundled", "_openmp"),
     ("errors",),
 ]
 DEPTH = {f"pnp.{name}": depth for depth, row in enumerate(LAYERS) for name in row}
 FRONTS = {"pnp.cli", "pnp.web"}
 WITHOUT_TORCH = {"pnp.io", "pnp.native"}
-SHARED_MODULES = {"pnp._tensors", "pnp._bundled", "pnp._openmp"}
+SHARED_MODULES = {"pnp._tensors", "pnp._devices", "pnp._bundled", "pnp._openmp"}
 
 
 class Source:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pnp._devices import nearest_precision
 from pnp._tensors import as_tensor
 from pnp.errors import InputError
 from pnp.solvers import Result
@@ -41,7 +42,7 @@ def numbers(data: Any, what: str, *, is_complex: bool = False, finite: bool = Tr
     if x.is_complex():
         return x
     needs_double = x.itemsize == 8 or (x.itemsize == 4 and not x.is_floating_point())
-    dtype = torch.float64 if needs_double else torch.float32
+    dtype = nearest_precision(torch.float64 if needs_double else torch.float32, x.device)
     return x.to(dtype.to_complex() if is_complex else dtype)
 
 
@@ -49,7 +50,7 @@ def working(x: Tensor, given: Any, device: Any) -> Tensor:
     """`x` where it is to be solved: tensors keep their precision, and arrays get the faster single one."""
     device = choose_device(device, given)
     if isinstance(given, Tensor):
-        return x.to(device)
+        return x.to(device, nearest_precision(x.dtype, device))
     return x.to(device, torch.complex64 if x.is_complex() else torch.float32)
 
 

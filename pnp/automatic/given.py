@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pnp._devices import nearest_precision
 from pnp.automatic.arrays import working
 from pnp.errors import InputError
 from pnp.operators import Linear, Operator, as_operator
@@ -46,7 +47,10 @@ def _forms(y: Tensor, given: Any, device: Any) -> Iterator[Tensor]:
         devices.append(torch.device("cpu"))
     for place in dict.fromkeys(devices):
         for dtype in dict.fromkeys([first, single, double]):
-            yield y.to(place, dtype)
+            if nearest_precision(dtype, place) == dtype:
+                yield y.to(place, dtype)
+            else:  # the data or the operator need doubles, which the device lacks
+                yield y.cpu().to(dtype)
 
 
 def _needs_double(y: Tensor) -> bool:

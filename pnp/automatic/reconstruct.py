@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import numpy as np
 from torch import Tensor
 
+from pnp._devices import in_precision
 from pnp.automatic import doubts
 from pnp.automatic.arrays import as_given, gradients_for, numbers, with_image
 from pnp.automatic.batches import each_item
@@ -87,7 +88,7 @@ def reconstruct(A: Any, y: Any = None, **options: Unpack[Options]) -> Result:
         result = with_image(result, result.image.squeeze(1))
 
     precision = exact.real.dtype
-    image = result.image.to(precision.to_complex() if result.image.is_complex() else precision)
+    image = in_precision(result.image, precision.to_complex() if result.image.is_complex() else precision)
     return as_given(with_image(result, image), y)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from pnp._devices import in_precision
 from pnp.automatic.arrays import with_image
 from pnp.solvers import Result
 
@@ -48,7 +49,7 @@ class Units:
             if name in result.settings:
                 result.settings[name] *= self.scale * gain
         result.settings |= {"offset": self.offset, "scale": self.scale}
-        image = result.image.to(dtype) * (0 if self.flat else self.scale)
+        image = in_precision(result.image, dtype) * (0 if self.flat else self.scale)
         return with_image(result, image.add_(self.offset))
 
 

@@ -22,7 +22,7 @@ _COMMON_OPTIONS = (
     Option("overwrite", Kind.SWITCH, "replace existing files"),
     Option("json", Kind.SWITCH, "print settings and figures on standard output"),
     Option("quiet", Kind.SWITCH, "print only warnings and errors"),
-    Option("device", Kind.WORD, "cpu or cuda (default: the GPU, if there is one)"),
+    Option("device", Kind.WORD, "cpu, cuda or mps (default: cuda, if it is there)"),
 )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pnp._devices import in_precision
 from pnp.estimate.coils import coil_modes
 from pnp.estimate.kspace_noise import outermost
 
@@ -45,7 +46,7 @@ def find_mixing(values: Tensor, radii: Tensor, noise_scan: Tensor | None) -> Mix
         noise_scan = _quiet_edge(values, radii)
     whitening = Mixing.none(values)
     if noise_scan is not None:
-        whitening = _whitening(noise_scan.to(values.device))
+        whitening = _whitening(noise_scan)
     if len(values) <= _FEW_COILS:
         return whitening
     modes = _needed_modes(mixed(whitening.inward, values), radii)
@@ -66,7 +67,7 @@ def _whitening(noise: Tensor) -> Mixing:
     coils, count = noise.shape
     if coils == 1 or count < _LEAST_SAMPLES_PER_COIL * coils or not noise.any():
         return Mixing.none(noise)
-    exact = noise.to(torch.complex128)
+    exact = in_precision(noise, torch.complex128)
     powers, modes = torch.linalg.eigh(exact @ exact.mH)
     mean_power = powers.mean()
     is_dead = powers <= _LEAST_EIGENVALUE * powers[coils // 2].clamp_min(_LEAST_EIGENVALUE * mean_power)

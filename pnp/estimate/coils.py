@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from pnp._devices import for_exact_work, in_precision
 from pnp.errors import InputError
 from pnp.operators.fourier import from_kspace
 
@@ -151,8 +152,8 @@ class Calibration:
 
     @cached_property
     def _decomposition(self) -> tuple[Tensor, Tensor]:
-        _, values, vectors = torch.linalg.svd(self._patches, full_matrices=False)
-        return values, vectors
+        _, values, vectors = torch.linalg.svd(for_exact_work(self._patches), full_matrices=False)
+        return values, vectors.to(self.block.device)
 
     def _projection_taps(self, sigma: float, kept: float) -> Tensor:
         """The convolution that projects onto the patches' subspace: (coils, coils, lags, lags)."""
@@ -175,8 +176,8 @@ def espirit(kspace: Tensor, sampled: Tensor) -> Tensor:
 
 def coil_modes(values: Tensor) -> Tensor:
     """The principal components of (coils, ...), as columns, strongest first. Each is real at its strongest coil."""
-    rows = values.flatten(1).to(torch.complex128)
-    modes = torch.linalg.eigh(rows @ rows.mH).eigenvectors.flip(1).to(values.dtype)
+    rows = in_precision(values.flatten(1), torch.complex128)
+    modes = torch.linalg.eigh(rows @ rows.mH).eigenvectors.flip(1).to(values)
     strongest = modes.gather(0, modes.abs().argmax(0, keepdim=True))
     return modes * strongest.sgn().conj()
 
@@ -219,7 +220,7 @@ def _folds_over(taps: Tensor) -> bool:
         return False
     row_waves = _waves(COARSE_SIDE, taps.shape[-1], like=taps)
     matrices = torch.tensordot(row_waves, _along_width(taps, COARSE_SIDE), dims=1)
-    second = torch.linalg.eigvalsh(matrices)[..., -2]
+    second = torch.linalg.eigvalsh(for_exact_work(matrices))[..., -2]
     return float((second > FOLDED_EIGENVALUE).float().mean()) > FOLDED_SHARE
 
 
@@ -234,6 +235,6 @@ def _one_set(matrices: Tensor, vectors: Tensor, cut: float) -> Tensor:
 
 def _two_sets(matrices: Tensor, cut: float) -> Tensor:
     """Power iteration cannot part two eigenvalues that are both near 1: (2, ..., coils)."""
-    eigenvalues, vectors = torch.linalg.eigh(matrices)
+    eigenvalues, vectors = torch.linalg.eigh(for_exact_work(matrices))
     inside = vectors * (eigenvalues > cut).unsqueeze(-2)
-    return torch.stack([inside[..., -1], inside[..., -2]])
+    return torch.stack([inside[..., -1], inside[..., -2]]).to(matrices.device)

@@ -60,7 +60,7 @@ def _noise_in_air(kspace: Tensor, sampled: Tensor) -> float:
         power = torch.fft.ifft2(values * high_pass).abs().square().mean(0)
         # Whole lines too: ghosts spread along one axis only, and leave the air beside them clear.
         parts = (F.avg_pool2d(power[None], _BLOCK, _BLOCK // 2), power.mean(0), power.mean(1))
-        return torch.stack([part.quantile(_QUIET_SHARE) for part in parts]).sqrt()
+        return torch.stack([part.cpu().quantile(_QUIET_SHARE) for part in parts]).sqrt()
 
     of_white_noise = quiet_levels(math.sqrt(2) * noise_like(kspace))
     if not of_white_noise.all():  # only zero frequency was sampled

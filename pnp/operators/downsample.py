@@ -88,7 +88,7 @@ class Downsample(Operator):
     @property
     def margin(self) -> int:
         """How many small pixels at each edge can see the scene wrap around."""
-        taps, origin = self._aligned(self.kernel.detach().double())
+        taps, origin = self._aligned(self.kernel.detach().cpu().double())
         overhangs = [0]
         for size, index in zip(taps.shape, origin, strict=True):
             overhangs.append(size - 1 - index)  # before the block

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from pnp._devices import has_doubles
 from pnp.automatic.arrays import as_given, choose_device, numbers, with_image
 from pnp.automatic.options import Choices, Options, whole_number
 from pnp.errors import InputError, InputWarning
@@ -93,7 +94,8 @@ def cone_beam(
     device = choose_device(choices.device, projections)
     voxel, distance = _voxel_and_distance(source_distance, detector_distance, bin_size)
     exact = numbers(projections, "stack of projections")
-    measured = _scan(exact, angles, trust, distance, keeps_precision=isinstance(projections, Tensor))
+    keeps_precision = isinstance(projections, Tensor) and has_doubles(device)
+    measured = _scan(exact, angles, trust, distance, keeps_precision)
     _, rows, columns = measured.y.shape
     _check_axis(columns, center, tilt, direction)
     chosen = _chosen_slices(slices, rows)

@@ -150,7 +150,7 @@ def ct(
 
     def restore(row: Tensor, _: tuple[int, ...]) -> Result:
         result = slices.restore(int(row), choices, only_back_project)
-        return with_image(result, result.image.to(y.dtype))
+        return with_image(result, result.image.to(y.device).to(y.dtype))
 
     # The result keeps the axes that count slices.
     indices = torch.tensor(rows)

@@ -32,7 +32,7 @@ def each_image(image: Any, ndim: int, restore: RestoreItem, finite: bool = True)
     def restore_item(item: Tensor, index: tuple[int, ...]) -> Result:
         result = restore(_without_copied_channels(item), index)
         restored = result.image.expand(len(item), *result.image.shape[1:])
-        return with_image(result, restored.to(item.dtype))
+        return with_image(result, restored.to(item))
 
     if channels_last:
         x = x.movedim(-1, channel_axis)

@@ -110,8 +110,8 @@ def mri(
             result = restore_volume(scan, shared, choices)
         else:
             result = restore_slice(scan, shared, choices)
-        used_maps.append(result.maps.to(item))
-        return with_image(result, result.image.to(item.dtype))
+        used_maps.append(result.maps.to(item.device).to(item.dtype))
+        return with_image(result, result.image.to(item.device).to(item.dtype))
 
     result = each_item(scans.kspace, scans.axes + 1, restore, kspace)
     leading = scans.kspace.shape[: -scans.axes - 1]

@@ -54,7 +54,7 @@ def least_light(sample: Tensor, noise: PhotonNoise, black: float, is_stack: bool
     a PSF with more haze than the microscope's would dig a dark moat around the specimen.
     """
     least = max(noise.zero, min(black, noise.offset))
-    darkest = float(sample.quantile(_DARKEST_SHARE))
+    darkest = float(sample.cpu().quantile(_DARKEST_SHARE))
     if not is_stack or least >= darkest:
         return least
     dark_sigma = (noise.photon * (darkest - noise.zero)) ** 0.5

@@ -1,0 +1,60 @@
+"""What a device may lack: double precision, as Apple's MPS does, and memory."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Value = TypeVar("Value")
+
+_SINGLES = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+# MPS, cuFFT, cuBLAS and cuDNN raise a plain RuntimeError.
+_MEMORY_PHRASES = ("out of memory", "ALLOC_FAILED")
+
+
+def has_doubles(device: torch.device) -> bool:
+    if device.type in ("cpu", "cuda"):
+        return True
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def nearest_precision(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """`dtype`, or single precision if that is the most that the device has."""
+    if has_doubles(device):
+        return dtype
+    return _SINGLES.get(dtype, dtype)
+
+
+def for_exact_work(x: Tensor) -> Tensor:
+    """`x` where it can be made double, or decomposed: on the CPU, if its own device has no doubles."""
+    if has_doubles(x.device):
+        return x
+    return x.cpu()
+
+
+def in_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """``x.to(dtype)``, on the CPU if its own device has no such precision."""
+    if dtype in _SINGLES:
+        x = for_exact_work(x)
+    return x.to(dtype)
+
+
+def is_out_of_memory(error: RuntimeError) -> bool:
+    return isinstance(error, torch.OutOfMemoryError) or any(phrase in str(error) for phrase in _MEMORY_PHRASES)
+
+
+def halving_tiles(attempt: Callable[[int], Value], tile: int, least: int) -> Value:
+    """``attempt(tile)``, again with half the tile whenever the GPU runs out of memory, down to `least`."""
+    while True:
+        try:
+            return attempt(tile)
+        except RuntimeError as error:
+            if tile <= least or not is_out_of_memory(error):
+                raise
+        # Not in the handler, where the traceback still holds the tensors of the attempt that failed.
+        tile = max(least, (tile + 1) // 2)
