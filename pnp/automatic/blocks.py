@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pnp.automatic.arrays import with_image
 from pnp.automatic.batches import merged
-from pnp.errors import InputError
+from pnp.automatic.tiles import within_memory
 from pnp.solvers import Result
 
 MOST_VOXELS = 20_000_000  # that are solved at once, with all margins; they take about 5 GB
@@ -32,10 +32,21 @@ def in_blocks(restore: Callable[..., Result], volumes: list[Tensor], longest: in
 
     No block keeps more than `longest` voxels a side. `reach` is the PSF's, by which a block grows as it is solved.
     """
-    if longest < 1:
-        raise InputError(f"The tile size must be 1 pixel or more, not {longest}.")
+
+    def attempt(longest: int) -> Result:
+        return _in_blocks(restore, volumes, longest, reach)
+
+    least = 2 * min(_overlaps(reach))
+    return within_memory(attempt, longest, max(volumes[0].shape[1:]), least)
+
+
+def _overlaps(reach: Sequence[int]) -> list[int]:
+    return [min(max(each, _OVERLAPS[0]), _OVERLAPS[1]) for each in reach]
+
+
+def _in_blocks(restore: Callable[..., Result], volumes: list[Tensor], longest: int, reach: Sequence[int]) -> Result:
     channels, *shape = volumes[0].shape
-    overlaps = [min(max(each, _OVERLAPS[0]), _OVERLAPS[1]) for each in reach]
+    overlaps = _overlaps(reach)
     counts = _counts(shape, overlaps, reach, longest, MOST_VOXELS // channels)
     if math.prod(counts) == 1:
         return restore(*volumes)

@@ -1,6 +1,7 @@
 """Large images are restored in overlapping tiles, so that time and memory grow only as the pixels do."""
 
 import math
+import warnings
 from collections.abc import Callable
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pnp._devices import halving_tiles
 from pnp.automatic.arrays import with_image
 from pnp.automatic.batches import merged
-from pnp.errors import InputError
+from pnp.errors import InputError, InputWarning
 from pnp.solvers import Result
 
 TILE = 1280
@@ -43,14 +45,40 @@ def tiled(
 
     Each part is `margin` pixels wider on every side than what is kept of it. With `wrap`, a margin
     beyond the frame comes from the opposite edge. A result is `enlargement` times its part's size.
+    An image that needs no cutting is passed on as the very tensor that it is.
     """
+
+    def attempt(tile: int) -> Result:
+        return _in_tiles(restore, images, tile, margin, wrap, enlargement)
+
+    return within_memory(attempt, tile, max(images[0].shape[-2:]), _least_tile(margin))
+
+
+def within_memory(attempt: Callable[[int], Result], tile: int, side: int, least: int) -> Result:
+    """``attempt(tile)`` on an image whose longest side is `side`, with smaller tiles if the GPU needs them."""
     if tile < 1:
         raise InputError(f"The tile size must be 1 pixel or more, not {tile}.")
+    first = min(tile, side)
+    result, used = halving_tiles(lambda tile: (attempt(tile), tile), first, least)
+    if used < first:
+        message = f"The GPU ran out of memory, so the image was restored in smaller tiles, of {used} of its pixels."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return result
+
+
+def _least_tile(margin: int) -> int:
+    """A smaller one would be mostly margin."""
+    return max(2 * margin, GRID)
+
+
+def _in_tiles(
+    restore: Callable[..., Result], images: list[Tensor], tile: int, margin: int, wrap: bool, enlargement: int
+) -> Result:
     *leading, height, width = images[0].shape
     if max(height, width) <= tile:
         return restore(*images)
 
-    tile = max(tile, 2 * margin, GRID)  # a smaller tile would be mostly margin
+    tile = max(tile, _least_tile(margin))
     margin = on_grid(margin)
     row_spans = _spans(height, tile, margin, wrap, enlargement)
     column_spans = _spans(width, tile, margin, wrap, enlargement)

@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from pnp._devices import halving_tiles
 from pnp._tensors import constant
 from pnp.operators.krylov import noise_like
 
 _TILE = 768  # the longest side that goes through a network whole
+_LEAST_TILE = 192  # to which that is halved when a GPU runs out of memory
 _FEWEST_HALOS = 6  # in a side that is worth cutting; in a shorter one the overlap would be most of the work
 # Grey, and two colour differences: orthogonal rows of length 1/√3, so that white noise stays white.
 _OPPONENT = [
@@ -65,18 +67,22 @@ def _plane_by_plane(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
 
 def _any_size(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
     """Large batches and images are cut into parts that fit in memory."""
+    return halving_tiles(lambda tile: _in_tiles(network, x, sigma, tile), _TILE, _LEAST_TILE)
+
+
+def _in_tiles(network: Any, x: Tensor, sigma: Tensor, tile: int) -> Tensor:
     height, width = x.shape[-2:]
-    images_at_once = max(1, _TILE**2 // (height * width))
+    images_at_once = max(1, tile**2 // (height * width))
     if len(x) > images_at_once:
         parts = zip(x.split(images_at_once), sigma.split(images_at_once), strict=True)
-        return torch.cat([_any_size(network, images, levels) for images, levels in parts])
+        return torch.cat([_in_tiles(network, images, levels, tile) for images, levels in parts])
     halo = math.ceil(network.reach / network.multiple) * network.multiple
-    if max(height, width) > max(_TILE, _FEWEST_HALOS * halo):
-        return _in_halves(network, x, sigma, halo)
+    if max(height, width) > max(tile, _FEWEST_HALOS * halo):
+        return _in_halves(network, x, sigma, tile, halo)
     return _padded(network, x, sigma)
 
 
-def _in_halves(network: Any, x: Tensor, sigma: Tensor, halo: int) -> Tensor:
+def _in_halves(network: Any, x: Tensor, sigma: Tensor, tile: int, halo: int) -> Tensor:
     """Cut across the longer side, with `halo` pixels of overlap on each half."""
     axis = -2 if x.shape[-2] >= x.shape[-1] else -1
     side = x.shape[axis]
@@ -84,7 +90,7 @@ def _in_halves(network: Any, x: Tensor, sigma: Tensor, halo: int) -> Tensor:
 
     def part(start: int, length: int) -> Tensor:
         levels = sigma.narrow(axis, start, length) if _is_map(sigma) else sigma
-        return _any_size(network, x.narrow(axis, start, length), levels)
+        return _in_tiles(network, x.narrow(axis, start, length), levels, tile)
 
     first = part(0, cut + halo)
     second = part(cut - halo, side - cut + halo)

@@ -109,10 +109,9 @@ class Imaging:
         diagnosis = self.clues.shared("main error", lambda: self._main_error(y, diagnosis, survey))
         noise = self.clues.shared("noise", lambda: diagnosis.noise(y, survey.sigma, survey.floor))
         bound = self._bound(y, noise, units)
-        is_one_tile = max(y.shape[-2:]) <= self.tile
 
         def restore_tile(y: Tensor, untouched: Tensor) -> Result:
-            A = self._operator(y.shape[1:], wraps=self.periodic and is_one_tile)
+            A = self._operator(y.shape[1:], wraps=self.periodic and y is mended.image)
             measurement = self._describe(A, y, untouched, noise, survey, bound)
             result = reconstruct(measurement, **self.choices.options())
             frame, _ = A.factors()
