@@ -25,8 +25,8 @@ IN_RANGE_FACTOR = 2
 IN_RANGE_MARGIN = 0.005
 WEAK_NOISE_DIVISOR = 10  # of its highest level; there, a blind network still leaves less than:
 BLIND_SHARE = 0.6
-BFLOAT16_LEVELS = (1, 3, 8, 20)
-BFLOAT16_COST = 10 ** (0.02 / 10) - 1  # 0.02 dB, as a share of the squared error
+HALF_LEVELS = (1, 3, 8, 20)
+HALF_COST = 10 ** (0.02 / 10) - 1  # 0.02 dB, as a share of the squared error
 
 
 def _test_image(edges: bool) -> Tensor:
@@ -54,6 +54,13 @@ def _noisy_copies(
     return clean + sigma * noise, sigma
 
 
+def _denoised(network: nn.Module, noisy: Tensor, sigma: Tensor, half: torch.dtype | None = None) -> Tensor:
+    """By the arithmetic of the network's own device."""
+    device = next(network.parameters()).device
+    with torch.autocast(device.type, half, enabled=half is not None):
+        return network(noisy.to(device), sigma.to(device)).cpu()
+
+
 def _mean_squares(batch: Tensor) -> Tensor:
     return batch.square().mean((1, 2, 3))
 
@@ -63,7 +70,7 @@ def noise_left(network: nn.Module, levels: Sequence[float], edges: bool = True) 
     """The squared error after denoising, over that before, at each noise level."""
     clean = _test_image(edges)
     noisy, sigma = _noisy_copies(network, clean, levels)
-    return _mean_squares((network(noisy, sigma) - clean) / sigma).nan_to_num(math.inf)
+    return _mean_squares((_denoised(network, noisy, sigma) - clean) / sigma).nan_to_num(math.inf)
 
 
 def best_reading(candidates: Sequence[Chain]) -> Chain:
@@ -119,19 +126,18 @@ def trained_levels(network: Chain) -> tuple[float, float]:
 
 
 @torch.no_grad()
-def lowest_bfloat16_sigma(network: nn.Module) -> float:
-    """The σ, on [0, 1], from which bfloat16 costs under 0.02 dB; infinity if there is none."""
+def lowest_half_sigma(network: nn.Module, half: torch.dtype) -> float:
+    """The σ, on [0, 1], from which the precision `half` costs under 0.02 dB; infinity if there is none."""
     if noise_left(network, [USUAL_LEVEL]) > NO_DENOISER:
         return math.inf  # there is nothing to weigh the rounding against
     clean = _test_image(edges=True)
-    noisy, sigma = _noisy_copies(network, clean, BFLOAT16_LEVELS)
-    exact = network(noisy, sigma)
-    with torch.autocast("cpu", torch.bfloat16):
-        rounded = network(noisy, sigma)
+    noisy, sigma = _noisy_copies(network, clean, HALF_LEVELS)
+    exact = _denoised(network, noisy, sigma)
+    rounded = _denoised(network, noisy, sigma, half)
     error = _mean_squares(exact - clean).minimum(sigma.flatten() ** 2)
-    harmless = _mean_squares(rounded - exact) < BFLOAT16_COST * error
+    harmless = _mean_squares(rounded - exact) < HALF_COST * error
 
-    for index, level in enumerate(BFLOAT16_LEVELS):
+    for index, level in enumerate(HALF_LEVELS):
         if harmless[index:].all():
             return level / 255
     return math.inf

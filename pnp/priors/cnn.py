@@ -1,5 +1,6 @@
 """A network as a prior: loading it, and choosing its precision."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from os import PathLike
@@ -9,16 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from pnp._bundled import MODELS
-from pnp._tensors import Scalar
+from pnp._devices import has_doubles
+from pnp._tensors import Scalar, has_values
 from pnp.errors import InputError
 from pnp.networks.fitting import denoise_any_image
-from pnp.networks.precision import has_fast_bfloat16
-from pnp.networks.probe import lowest_bfloat16_sigma
+from pnp.networks.precision import fast_half
+from pnp.networks.probe import HALF_LEVELS, lowest_half_sigma
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
 from pnp.priors.base import Denoiser
 
-_SMALL = 128**2  # below this many pixels, bfloat16 saves little time
+_SMALL = 128**2  # below this many pixels, half precision saves little time
 
 
 def load_denoiser(path: str | PathLike | None = None, *, sigma: float | None = None, precision: str = "auto") -> "CNN":
@@ -33,7 +35,7 @@ def load_denoiser(path: str | PathLike | None = None, *, sigma: float | None = N
         The noise level, on [0, 1], at which a network that takes no σ was trained. By default it
         is measured on a test image.
     precision : {"auto", "float32", "bfloat16"}, default "auto"
-        "auto" uses bfloat16 on CPUs that have it, where that costs under 0.02 dB.
+        "auto" uses half precision on GPUs, and on CPUs with bfloat16, where that costs under 0.02 dB.
 
     Returns
     -------
@@ -77,7 +79,7 @@ class CNN(Denoiser):
         super().__init__(self._denoise)
         self._load = load
         self._precision = precision
-        self._bfloat16_from = cache(_bfloat16_from)
+        self._half_from = cache(_half_from)
 
     def module(self, channels: int = 1) -> nn.Module:
         """The torch module behind this prior.
@@ -115,12 +117,10 @@ class CNN(Denoiser):
     def _denoise(self, x: Tensor, sigma: Scalar) -> Tensor:
         """`x` is real, and (N, C, H, W)."""
         network = self.module(x.shape[1])
-        in_bfloat16 = self._use_bfloat16(network, x, sigma)
+        half = self._half_precision(network, x, sigma)
         if x.dtype != torch.float64:
             x = x.float()
-        weight = next(network.parameters())
-        if weight.device != x.device or weight.dtype != x.dtype:
-            network.to(x.device, x.dtype)
+        _move(network, x.device, x.dtype)
 
         if isinstance(sigma, Tensor):
             level = sigma.to(x)
@@ -128,24 +128,48 @@ class CNN(Denoiser):
             level = x.new_full((), sigma)
         if level.ndim < x.ndim:
             level = level.expand(len(x), 1, 1, 1)
-        autocast_device = "cuda" if x.device.type == "cuda" else "cpu"
-        with torch.autocast(autocast_device, torch.bfloat16, enabled=in_bfloat16):
-            return denoise_any_image(network, x, level)
+        with torch.autocast(x.device.type, half, enabled=half is not None):
+            denoised = denoise_any_image(network, x, level)
+        if half == torch.float16:
+            # It overflows where an edge is over ten thousand times σ, and so the noise is of no account.
+            return torch.where(denoised.isfinite(), denoised, x)
+        return denoised
 
-    def _use_bfloat16(self, network: nn.Module, x: Tensor, sigma: Scalar) -> bool:
-        if self._precision != "auto":
-            return self._precision == "bfloat16"
+    def _half_precision(self, network: nn.Module, x: Tensor, sigma: Scalar) -> torch.dtype | None:
+        """That in which to run the network, or None for the precision of `x`."""
+        if self._precision == "bfloat16":
+            return torch.bfloat16
         is_training = x.requires_grad or next(network.parameters()).requires_grad
-        if is_training or x.device.type != "cpu" or x.dtype != torch.float32:
-            return False
-        if x.shape[-2:].numel() < _SMALL or not has_fast_bfloat16(x.device):
-            return False
-        weakest = float(torch.as_tensor(sigma).detach().min())
-        return weakest >= self._bfloat16_from(network)
+        if self._precision == "float32" or is_training or x.dtype != torch.float32:
+            return None
+        half = fast_half(x.device)
+        if half is None or x.shape[-2:].numel() < _SMALL or not has_values(x):
+            return None
+        lowest = self._half_from(network, x.device, half)
+        if lowest == 0:  # this and the next spare reading σ, which would wait for the device
+            return half
+        if lowest == math.inf or float(torch.as_tensor(sigma).detach().min()) < lowest:
+            return None
+        return half
 
 
-def _bfloat16_from(network: nn.Module) -> float:
-    """The lowest σ at which bfloat16 is accurate enough."""
-    if isinstance(network, UNet):  # it is trained in bfloat16, and rounds only its estimate of the noise
+def _move(network: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+    weight = next(network.parameters())
+    if weight.device == device and weight.dtype == dtype:
+        return
+    if not has_doubles(weight.device):  # nor can it make them on the way out
+        network.cpu()
+    network.to(device, dtype)
+
+
+def _half_from(network: nn.Module, device: torch.device, half: torch.dtype) -> float:
+    """The lowest σ at which `half` is accurate enough."""
+    # Ours is trained in bfloat16, and rounds only its estimate of the noise, so weaker noise is no harder.
+    is_ours = isinstance(network, UNet)
+    if is_ours and device.type == "cpu":
         return 0.0
-    return lowest_bfloat16_sigma(network.to("cpu", torch.float32))
+    _move(network, device, torch.float32)
+    lowest = lowest_half_sigma(network, half)
+    if is_ours and lowest <= HALF_LEVELS[0] / 255:
+        return 0.0
+    return lowest
