@@ -1,0 +1,97 @@
+"""A GPU that runs out of memory gets smaller tiles."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import pnp
+from pnp._devices import halving_tiles
+from pnp.priors import load_denoiser
+from tests.devices.cases import KERNEL, PSF, TV, blurred, noisy, scene
+from tests.devices.standin import NAME, plug_in
+from tests.support import psnr
+
+STRIP = noisy(blurred(scene(24, 520), mode="wrap"))
+TASKS = {
+    "deblur": lambda **options: pnp.deblur(STRIP, KERNEL, **options),
+    "volume": lambda **options: pnp.deblur(np.stack([STRIP[:8]] * 6), PSF, **options),
+    "inpaint": lambda **options: pnp.inpaint(STRIP, np.eye(*STRIP.shape) + np.eye(*STRIP.shape, 400), **options),
+    "upscale": lambda **options: pnp.upscale(STRIP[:, :260], **options),
+}
+
+
+def with_share_of_peak(share, work):
+    """A device with only that share of the memory that `work` takes if it may."""
+    roomy = plug_in(capacity=math.inf)
+    work()
+    return plug_in(capacity=share * roomy.peak)
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize("name", TASKS)
+def test_a_task_halves_its_tile(name):
+    gpu = with_share_of_peak(0.85, lambda: TASKS[name](device=NAME, **TV))
+    with pytest.warns(pnp.InputWarning, match="ran out of memory"):
+        result = TASKS[name](device=NAME, **TV)
+    assert (gpu.refusals, result.settings["tiles"]) == (1, 2), (gpu.refusals, result.settings)
+    np.testing.assert_allclose(result.image, TASKS[name](device="cpu", tile=260, **TV).image, atol=1e-4)
+
+
+def test_the_tiles_of_a_periodic_image_do_not_wrap_onto_themselves():
+    def deblur(**options):
+        return pnp.deblur(STRIP, KERNEL, boundary="periodic", **TV, **options).image
+
+    def at_most_400_wide(progress):
+        if progress.x.shape[-1] > 400:
+            raise torch.OutOfMemoryError
+
+    with pytest.warns(pnp.InputWarning, match="ran out of memory"):
+        halved = deblur(device="cpu", callback=at_most_400_wide)
+    np.testing.assert_array_equal(halved, deblur(device="cpu", tile=260))
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize("shape", [(1, 1, 24, 760), (150, 1, 32, 32)], ids=["image", "batch"])
+def test_a_network_halves_its_own_tile(shape):
+    prior = load_denoiser(precision="float32")
+    x = torch.tensor(noisy(np.broadcast_to(scene(*shape[2:]), shape), 0.1)).float()
+    whole = prior(x, 0.1)
+    prior(x[:1, :, :8, :8].to(NAME), 0.1)  # moves the weights
+    gpu = with_share_of_peak(0.9, lambda: prior(x.to(NAME), 0.1))
+    assert psnr(prior(x.to(NAME), 0.1).cpu(), whole) > 55
+    assert gpu.refusals > 0
+
+
+@pytest.mark.standin
+def test_with_room_nothing_is_cut():
+    gpu = with_share_of_peak(1.0, lambda: TASKS["deblur"](device=NAME, **TV))
+    assert "tiles" not in TASKS["deblur"](device=NAME, **TV).settings
+    assert gpu.refusals == 0
+
+
+@pytest.mark.parametrize(
+    "error",
+    [torch.OutOfMemoryError(), RuntimeError("MPS backend out of memory"), RuntimeError("CUFFT_ALLOC_FAILED")],
+)
+def test_halving_ends_at_the_least_tile(error):
+    def attempt(tile):
+        tried.append(tile)
+        raise error
+
+    tried = []
+    with pytest.raises(RuntimeError) as raised:
+        halving_tiles(attempt, 1001, 200)
+    assert (tried, raised.value) == ([1001, 501, 251, 200], error)
+
+
+def test_another_error_is_not_tried_again():
+    def attempt(tile):
+        tried.append(tile)
+        raise RuntimeError("an illegal memory access")
+
+    tried = []
+    with pytest.raises(RuntimeError, match="illegal"):
+        halving_tiles(attempt, 1000, 200)
+    assert tried == [1000]
