@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pnp._devices import in_precision
 from pnp._tensors import as_tensor
 from pnp.errors import InputError
 
@@ -32,9 +33,7 @@ def _real_array(values: Any, name: str, kind: str, ndim: int) -> Tensor:
         )
     if not x.isfinite().all():
         raise InputError(f"{name} holds NaN or infinity; replace or drop those values.")
-    if x.is_mps:  # Apple's GPUs have no float64
-        x = x.cpu()
-    return x.double()
+    return in_precision(x, torch.float64)
 
 
 def linear_system(A: Any, y: Any, name: str = "y") -> tuple[Tensor, Tensor]:

@@ -45,6 +45,7 @@ def separate(
 
 def _separate(request: SeparateRequest, watch: Watch) -> Done:
     # These bring in torch and NumPy, which a mistyped path should not have to wait for.
+    from pnp._devices import has_doubles
     from pnp.automatic.arrays import choose_device, numbers
     from pnp.convex import robust_pca
     from pnp.io.imagej import for_other_values
@@ -56,7 +57,10 @@ def _separate(request: SeparateRequest, watch: Watch) -> Done:
             f"{request.input} is a single image; give a stack of frames, such as a multi-page TIFF.",
         )
     frames = numbers(picture.pixels, f"stack {request.input}")
-    columns = frames.flatten(1).T.to(choose_device(request.device))
+    columns = frames.flatten(1).T
+    device = choose_device(request.device)
+    if has_doubles(device):  # robust PCA needs them
+        columns = columns.to(device)
     weight = request.strength / math.sqrt(max(columns.shape))
     result = robust_pca(columns, weight, tol=_TOLERANCE, callback=Steps(watch, columns.numel()))
     if not result.converged:

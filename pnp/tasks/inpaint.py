@@ -93,13 +93,13 @@ def _holes(x: Tensor, missing: Any, channels_last: bool) -> Tensor:
             raise InputError("Nothing is marked as missing; give a mask, or set those pixels to NaN.")
         return ~x.isfinite()
 
-    values = numbers(missing, "mask").to(x.device)
+    values = numbers(missing, "mask")
     shape = tuple(values.shape)
     if channels_last and values.ndim < x.ndim:
         values = values.unsqueeze(-1)
     if not _fits(values, x, channels_last):
         raise InputError(f"The mask is {shape} but the image is {tuple(x.shape)}; make them match.")
-    mask = _marked(values.detach(), channels_last)
+    mask = _marked(values.detach(), channels_last).to(x.device)
     _warn_if_inverted(x, mask.expand_as(x))
     return mask
 

@@ -151,7 +151,7 @@ def _sampled(data: Tensor, mask: Any, axes: int) -> Tensor:
     measured = (data != 0).any(-axes - 1)
     if mask is None:
         return measured
-    marked = numbers(mask, "mask").to(data.device) != 0
+    marked = (numbers(mask, "mask") != 0).to(data.device)
     if marked.ndim > measured.ndim and math.prod(marked.shape[:-axes]) in (2, 2 * math.prod(measured.shape[:-axes])):
         marked = marked.any(-axes - 1)  # it has the real and the imaginary part as channels
     marked = _matched(marked, measured.shape, "mask")
