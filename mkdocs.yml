@@ -61,6 +61,7 @@ nav:
       - Formats: docs/formats.md
   - Toolkit:
       - Solvers: docs/solvers.md
+      - Devices: docs/devices.md
       - Networks: docs/networks.md
       - The bundled networks: models/README.md
       - Extending: docs/extending.md

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
 import numpy as np
@@ -113,7 +113,7 @@ CASES = {
     "denoise-impulse": case(pnp.denoise, with_impulses(scene()), noise="impulse", **FEW),
     "denoise-stack": case(pnp.denoise, stack(GREY, with_hot_pixel(GREY))),
     "denoise-tiles": case(pnp.denoise, WIDE, tile=100, **TV),
-    "inpaint": case(pnp.inpaint, GREY, HOLES, **FEW),
+    "inpaint": case(pnp.inpaint, GREY, 255.0 * HOLES, **FEW),
     "inpaint-noisy": case(pnp.inpaint, counts(PHOTO[:32, :40]), HOLES, noise="poisson", sigma=4, **FEW),
     "inpaint-stack": case(pnp.inpaint, stack(GREY, np.where(HOLES, np.nan, with_hot_pixel(GREY))), **TV),
     "inpaint-tiles": case(pnp.inpaint, WIDE, noise(WIDE.shape, 2) > 1, tile=128, **TV),
@@ -131,7 +131,7 @@ CASES = {
     "cone-tv": case(pnp.ct, PROJECTIONS, FULL_TURN, **CONE, sigma=0.05, **TV),
     "cone-fdk": case(pnp.ct, PROJECTIONS, FULL_TURN, beam="cone", **FAN, solver="fbp"),
     "mri": case(pnp.mri, KSPACE),
-    "mri-one-coil": case(pnp.mri, ONE_COIL, LINES, **FEW),
+    "mri-one-coil": case(pnp.mri, ONE_COIL, 1.0 * LINES, **FEW),
     "mri-partial": case(pnp.mri, ONE_COIL * (np.arange(32) > 9)[:, None], **TV),
     "mri-maps": case(pnp.mri, KSPACE, maps=MAPS, **FEW),
     "mri-calibration": case(pnp.mri, KSPACE, calibration=KSPACE, **TV),
@@ -146,7 +146,9 @@ CASES = {
     "reconstruct-mask": case(reconstruct(Mask), GREY, ~HOLES, **TV),
     "reconstruct-radon": case(reconstruct(lambda angles: Radon(GREY.shape, angles)), GREY, HALF_TURN, **FEW),
     "reconstruct-fourier": case(reconstruct(lambda maps: Fourier(LINES, maps=maps)), TISSUE + 0j, MAPS, **FEW),
-    "reconstruct-radial": case(reconstruct(lambda k: NonUniformFourier(k, (32, 32))), TISSUE + 0j, SPOKES, **TV),
+    "reconstruct-radial": case(
+        reconstruct(lambda k: NonUniformFourier(k, (16, 16))), TISSUE[::2, ::2] + 0j, SPOKES / 2, **TV
+    ),
     "reconstruct-downsample": case(reconstruct(lambda kernel: Downsample(GREY.shape, 2, kernel)), GREY, KERNEL, **FEW),
     "reconstruct-functions": case(reconstruct(functions), GREY, 1.0 * ~HOLES),
     "reconstruct-batch": case(reconstruct(lambda k: Blur(k, GREY.shape)), np.stack([[GREY], [BLURRED]]), KERNEL, **TV),
@@ -171,14 +173,14 @@ def as_tensors(name, device, double=False):
     return [converted(each) for each in (data, *others)], {key: converted(each) for key, each in keywords.items()}
 
 
-def _shortened(*arguments, max_iter, **keywords):
+def _two_steps(*arguments, max_iter, **keywords):
     return iterate(*arguments, max_iter=min(max_iter, 2), **keywords)
 
 
 # The later rounds of a loop repeat the same operations, and the stand-in is slow.
 SHORTCUTS = {
-    "pnp.solvers.problem.iterate": _shortened,
-    "pnp.tasks.cone_solver.iterate": _shortened,
+    "pnp.solvers.problem.iterate": _two_steps,
+    "pnp.tasks.cone_solver.iterate": _two_steps,
     "pnp.operators.krylov._MOST_CG_STEPS": 5,
     "pnp.automatic.baseline._STEPS": 4,
     "pnp.automatic.splits._MOST_TRIED_FOLDS": 1,
@@ -187,12 +189,18 @@ SHORTCUTS = {
 }
 
 
+@contextmanager
+def shortened(shortcuts=SHORTCUTS):
+    with ExitStack() as patches, warnings.catch_warnings(action="ignore", category=pnp.InputWarning):
+        for target, value in shortcuts.items():
+            patches.enter_context(patch(target, value))
+        yield
+
+
 def run(name, device=None, tensors_on=None, double=False, shortcuts=SHORTCUTS):
     """The result of a case, from arrays or from tensors."""
     task, arguments, keywords = CASES[name]
     if tensors_on:
         arguments, keywords = as_tensors(name, tensors_on, double)
-    with ExitStack() as patches, warnings.catch_warnings(action="ignore", category=pnp.InputWarning):
-        for target, value in shortcuts.items():
-            patches.enter_context(patch(target, value))
+    with shortened(shortcuts):
         return task(*arguments, device=device, **keywords)

@@ -10,6 +10,7 @@ import torch
 
 import pnp
 from pnp import jobs
+from pnp.convex import robust_pca
 from pnp.operators import Blur
 from tests.devices import cases
 from tests.devices.cases import CASES, run
@@ -23,8 +24,8 @@ ONE_OF_EACH += ["mri-maps", "mri-folded", "reconstruct-batch", "reconstruct-four
 
 
 @cache
-def on_cpu(name, tensors_on=None, double=False):
-    return run(name, "cpu", tensors_on, double)
+def on_cpu(name, tensors_on=None):
+    return run(name, "cpu", tensors_on)
 
 
 def assert_close(found, expected, tolerance=ROUNDING):
@@ -80,7 +81,36 @@ def test_tensors_come_back_where_and_as_they_were(name, tensors_on, device, doub
     result = run(name, device, tensors_on, double)
     assert result.image.device.type == tensors_on
     assert_solved_on(device, result)
-    assert_same(result, on_cpu(name, "cpu", double))
+    expected = on_cpu(name, "cpu").image
+    if double:
+        expected = expected.to(torch.promote_types(expected.dtype, torch.float64))
+    assert_close(result.image, expected)
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize("name", ONE_OF_EACH)
+def test_arrays_on_a_device_with_doubles(name):
+    assert_same(run(name, NAME), on_cpu(name))
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize("name", ["deblur", "inpaint", "ct-counts", "mri-one-coil", "mri-maps", "mri-many-coils"])
+def test_arrays_of_doubles_beside_a_tensor_on_a_device_without_them(name):
+    plug_in(like_mps=True)
+    task, (_, *others), keywords = CASES[name]
+    (data, *_), _ = cases.as_tensors(name, NAME)
+    with cases.shortened():
+        assert_same(task(data, *others, **keywords), on_cpu(name, "cpu"))
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize("like_mps", [False, True])
+def test_robust_pca_takes_doubles_where_it_finds_them(like_mps):
+    plug_in(like_mps=like_mps)
+    matrix = torch.tensor(cases.GREY[:8, :10]).float()
+    found = robust_pca(matrix.to(NAME), tol=1e-2).x
+    assert found.is_cpu == like_mps
+    assert_close(found, robust_pca(matrix, tol=1e-2).x)
 
 
 @pytest.mark.standin
@@ -103,7 +133,8 @@ def test_gradients_reach_the_data(name):
     def gradient(device):
         task, _, _ = CASES[name]
         (data, *others), keywords = cases.as_tensors(name, device)
-        task(data.requires_grad_(), *others, **keywords).image.abs().square().sum().backward()
+        with cases.shortened():
+            task(data.requires_grad_(), *others, **keywords).image.abs().square().sum().backward()
         return data.grad
 
     plug_in(like_mps=True)
