@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from pnp._devices import nearest_precision
 from pnp.solvers.loop import Progress, Result
 
 Map = Callable[[Tensor], Tensor]
@@ -75,7 +76,7 @@ def _converted(x: Tensor, given: Any) -> Any:
     if isinstance(given, Tensor):
         if given.is_floating_point():
             return x.to(given.device, given.dtype)
-        return x.to(given.device)
+        return x.to(given.device, nearest_precision(x.dtype, given.device))
     array = x.cpu().numpy()
     if getattr(given, "dtype", None) == np.float32:
         return array.astype(np.float32)

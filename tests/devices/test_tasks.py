@@ -105,12 +105,13 @@ def test_arrays_of_doubles_beside_a_tensor_on_a_device_without_them(name):
 
 @pytest.mark.standin
 @pytest.mark.parametrize("like_mps", [False, True])
-def test_robust_pca_takes_doubles_where_it_finds_them(like_mps):
-    plug_in(like_mps=like_mps)
-    matrix = torch.tensor(cases.GREY[:8, :10]).float()
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int32])
+def test_robust_pca_takes_doubles_where_it_finds_them(like_mps, dtype):
+    gpu = plug_in(like_mps=like_mps)
+    matrix = torch.tensor(100 * cases.GREY[:8, :10]).to(dtype)
     found = robust_pca(matrix.to(NAME), tol=1e-2).x
-    assert found.is_cpu == like_mps
-    assert_close(found, robust_pca(matrix, tol=1e-2).x)
+    assert (found.device.type, "mm" in gpu.operations) == (NAME, not like_mps)
+    assert_close(found.float(), robust_pca(matrix, tol=1e-2).x.float())
 
 
 @pytest.mark.standin
