@@ -118,7 +118,7 @@ CASES = {
     "inpaint-stack": case(pnp.inpaint, stack(GREY, np.where(HOLES, np.nan, with_hot_pixel(GREY))), **TV),
     "inpaint-tiles": case(pnp.inpaint, WIDE, noise(WIDE.shape, 2) > 1, tile=128, **TV),
     "upscale": case(pnp.upscale, PHOTO[:20, :24], **FEW),
-    "upscale-stack": case(pnp.upscale, stack(GREY, BLURRED)[:, :16, :16], 3, kernel=KERNEL, noise="coarse", **FEW),
+    "upscale-stack": case(pnp.upscale, stack(GREY, BLURRED)[:, :16, :16], 3, kernel=KERNEL, sigma=0.02, **FEW),
     "upscale-tiles": case(pnp.upscale, WIDE[:, :100], tile=100, **TV),
     "ct": case(pnp.ct, SINOGRAM, HALF_TURN),
     "ct-fan": case(pnp.ct, sinogram(FULL_TURN, source=60), FULL_TURN, **FAN, **TV),

@@ -16,7 +16,7 @@ from tests.devices import cases
 from tests.devices.cases import CASES, run
 from tests.devices.standin import NAME, plug_in
 
-ROUNDING = 2e-3  # of the image's norm. Most cases are within 1e-6, but some solves magnify float32's errors
+ROUNDING = 1e-3  # of the image's norm. Most cases are within 1e-6, but off the CPU a trajectory has another transform
 HALF_ROUNDING = 1e-2
 # Between them, these take every way into a task and out of it.
 ONE_OF_EACH = ["deblur-stack", "denoise-stack", "inpaint-stack", "upscale", "ct-fan", "cone-fdk", "mri-many-coils"]
