@@ -117,6 +117,8 @@ CASES = {
     "inpaint-noisy": case(pnp.inpaint, counts(PHOTO[:32, :40]), HOLES, noise="poisson", sigma=4, **FEW),
     "inpaint-stack": case(pnp.inpaint, stack(GREY, np.where(HOLES, np.nan, with_hot_pixel(GREY))), **TV),
     "inpaint-tiles": case(pnp.inpaint, WIDE, noise(WIDE.shape, 2) > 1, tile=128, **TV),
+    "inpaint-soft": case(pnp.inpaint, GREY, ndimage.gaussian_filter(1.0 * (scene() > 0.7), 0.8), **TV),
+    "inpaint-sparse": case(pnp.inpaint, GREY, noise(GREY.shape, 2) > -1),
     "upscale": case(pnp.upscale, PHOTO[:20, :24], **FEW),
     "upscale-stack": case(pnp.upscale, stack(GREY, BLURRED)[:, :16, :16], 3, kernel=KERNEL, sigma=0.02, **FEW),
     "upscale-tiles": case(pnp.upscale, WIDE[:, :100], tile=100, **TV),
