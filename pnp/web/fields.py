@@ -75,7 +75,7 @@ class _Choice(Field):
 class _Text(Field):
     def __init__(self, option: Option, on_change: Callable[[], Any]) -> None:
         self._option = option
-        example = _EXAMPLES.get(option.kind) or option.placeholder
+        example = _EXAMPLES.get(option.kind, _AUTOMATIC)
         self.input = ui.input(_title(option), placeholder=example, on_change=on_change).props(FIELD_STYLE)
 
     def values(self) -> list[str] | None:

@@ -100,6 +100,8 @@ class Layer:
         tables = np.asarray((self.picture.imagej or {}).get("LUTs", ()))
         if tables.shape == (self.channels, 3, 256):
             return tables[..., -1].astype(np.float32) / 255
+        if self.channels == 3:  # as ImageJ shows them
+            return np.eye(3, dtype=np.float32)
         return np.resize(_DYES, (self.channels, 3))
 
     def _encoded(self, image: Image.Image) -> bytes:

@@ -1,17 +1,20 @@
 """A preview of a window is the whole job's result there, though the window alone would be measured otherwise."""
 
 from contextlib import closing
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
 import pytest
 import tifffile
+import torch
 from PIL import Image
 from scipy.ndimage import uniform_filter
 
 from pnp import jobs
 from pnp.jobs.listener import Watch
 from pnp.jobs.preview import Preview, Window
+from pnp.operators import Radon
 from tests.support import sample
 
 WINDOW = Window(left=150, top=10, right=171, bottom=30)
@@ -89,6 +92,22 @@ def test_a_volume_gives_the_plane_that_is_asked_for(tmp_path):
     np.save(tmp_path / "psf.npy", np.pad([[[8.0]]], 1, constant_values=0.1))
     look, whole = both(tmp_path, "deblur", "in.npy", 3, 10, kernel=str(tmp_path / "psf.npy"), raw_kernel=True)
     assert difference(look, whole[3][IN_WINDOW]) < 2  # the next plane is 30 away
+
+
+def test_a_scans_slice_is_as_in_the_whole_job_and_its_plain_image_is_the_back_projection(tmp_path):
+    phantom = torch.tensor(sample("phantom", 24))
+    sinogram = Radon(phantom.shape, np.arange(0, 180, 6.0), bins=24)(phantom).numpy()
+    np.save(tmp_path / "in.npy", [sinogram, sinogram / 2])
+    method = jobs.Method(strength=STRENGTH, sigma=0.05, prior="tv", iterations=10)
+    request = jobs.Request("ct", [tmp_path / "in.npy"], tmp_path / "out.npy", {"angles": "0:180"}, method)
+    with closing(Preview(request, Watch())) as preview:
+        preview.of_scan(0, 1.0, Watch())
+        look = preview.of_scan(1, STRENGTH, Watch())
+        preview.save_plain(tmp_path / "plain.npy", Watch())
+    jobs.run(request)
+    jobs.run(replace(request, output=tmp_path / "fbp.npy", method=jobs.Method(solver="fbp")))
+    np.testing.assert_allclose(look, np.load(request.output)[1], atol=1e-5)
+    np.testing.assert_allclose(np.load(tmp_path / "plain.npy"), np.load(tmp_path / "fbp.npy"), atol=1e-5)
 
 
 def test_a_preview_can_be_cancelled_and_writes_nothing(tmp_path):
