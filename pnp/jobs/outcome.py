@@ -29,6 +29,7 @@ class Done:
     doubts: list[str]  # of all slices, each once; they are among the warnings too
     score: Score | None = None  # if there was a reference
     warnings: list[str] = field(default_factory=list)
+    kernel: Any = None  # an array: the one with which the middle slice was deblurred, if all its channels share it
 
 
 @dataclass

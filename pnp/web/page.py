@@ -293,7 +293,9 @@ class Page:
 
 
 def _kernel_of(done: jobs.Done, request: jobs.Request) -> np.ndarray | None:
-    """The one that was given, if a file or a formula has it whole."""
+    """The one that was used; or else the one that was given, if a file or a formula has it whole."""
+    if done.kernel is not None:
+        return done.kernel if done.kernel.size > 1 else None
     given = as_list(request.options.get("kernel"))
     if len(given) != 1:
         return None

@@ -14,6 +14,12 @@ _NOISES = {
     "jpeg": "JPEG's blocks and ringing",
     "impulse": "Single pixels that are plain wrong",
 }
+_BLURS = {
+    "shake": "Camera shake",
+    "defocus": "Out of focus",
+    "gaussian": "An even softness",
+    "none": "None that could be undone",
+}
 _PRIORS = {
     "cnn": "A neural network",
     "tv": "Total variation, which favours flat parts with sharp edges",
@@ -25,6 +31,8 @@ _PHRASES = {
     "center": ("Axis", "The scan turns about column {}"),
     "tilt": ("Tilt", "The axis leans by {}°"),
     "virtual_coils": ("Coils", "Combined into {}"),
+    "highlights": ("Highlights", "They are {}, so their values had no say"),
+    "filler_pixels": ("Filler", "{} pixels of padding were left as they are"),
     "hot_pixels": ("Hot pixels", "{} were set aside"),
     "impulses": ("Wrong pixels", "{} were replaced"),
     "factor": ("Size", "{} times as wide and high"),
@@ -46,6 +54,8 @@ def task_summary(task: Task) -> str:
 def explained(done: Done) -> Iterator[tuple[str, str]]:
     """Headings and phrases for the settings that most people care about."""
     settings = done.settings
+    if "blur" in settings:
+        yield "Blur", _named(settings["blur"], _BLURS)
     if "sigma" in settings:
         kind = _named(settings.get("noise"), _NOISES) or "Noise and other errors"
         yield "Noise", f"{kind}; about {shown(settings['sigma'], 3)} in the file's units"
@@ -63,7 +73,7 @@ def _method(done: Done) -> str:
         return "Filtered back-projection"
     prior = _named(done.settings.get("prior"), _PRIORS)
     if not prior:
-        return "There was nothing to solve"
+        return "The image was left as it is"
     if done.iterations <= 1:
         return f"{prior}; one pass"
     return f"{prior}; {done.iterations} steps"
