@@ -43,6 +43,9 @@ class Controls:
     def strength(self) -> float:
         return _STRENGTHS[int(self._slider.value or 0)]
 
+    def reset_strength(self) -> None:
+        self._slider.value = _STRENGTHS.index(1)
+
     async def run(self, doing: str, function: Callable[[Work[Value]], Value]) -> Value:
         """Follow `function` in the worker. It is stopped by the button, or if the caller is cancelled."""
         work = Work(function)

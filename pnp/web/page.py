@@ -77,6 +77,7 @@ class Page:
     # Events.
 
     def _on_input(self) -> None:
+        self._controls.reset_strength()
         self._stage.set_strokes([])
         self._stage.clear()
         self._stage.offer_brush(self._form.task.name == _BRUSHED_TASK and self._form.input is not None)

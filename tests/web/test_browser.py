@@ -180,6 +180,8 @@ def test_the_slider_compares_pixels_and_the_strength_is_previewed(user, tmp_path
 
     user.press("1:1")
     expect(user.page.locator(".zoom output")).to_have_text("100%")
+    user.choose("Upscale")
+    expect(user.page.locator(".strength .heading")).to_have_text("Strength 1")
 
 
 def test_what_is_brushed_is_filled(user, tmp_path):
