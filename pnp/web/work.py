@@ -47,9 +47,10 @@ class Work(Listener, Generic[Value]):
     async def value(self) -> Value:
         """Raises `Cancelled` after a cancel, but only once the work has truly stopped."""
         waiting = asyncio.wrap_future(self._future)
-        await asyncio.wait([waiting])
-        if not waiting.cancelled():
-            waiting.exception()  # marks it as seen
+        try:
+            await asyncio.wait([waiting])
+        finally:
+            waiting.cancel()  # or asyncio would log how work ended that no one waits for any more
         self.watch.check()
         return waiting.result()
 

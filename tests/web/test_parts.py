@@ -1,8 +1,12 @@
 """The parts of the page that need no browser."""
 
+import asyncio
+import gc
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
 from io import BytesIO
+from threading import Event
 
 import h5py
 import numpy as np
@@ -23,6 +27,8 @@ from pnp.web.masks import painted
 from pnp.web.samples import WRITERS
 from pnp.web.tab import Tab
 from pnp.web.words import explained
+from pnp.web.work import Work
+from tests.web.support import PATIENCE
 
 
 @pytest.fixture
@@ -154,6 +160,29 @@ def test_blank_and_missing_values_can_be_shown():
     for value in (0.0, np.nan):
         layer = Layer.of_grey(np.full((4, 4), value), "")
         assert not shown(layer.png(0, layer.own_levels, None)).any()
+
+
+def test_work_that_was_left_behind_stops_and_logs_nothing(caplog):
+    started = Event()
+
+    def until_cancelled(work):
+        started.set()
+        assert work.stop.wait(PATIENCE)
+        work.watch.check()
+
+    async def leave_behind():
+        work = Work(until_cancelled)
+        waiter = asyncio.create_task(work.value())
+        await asyncio.to_thread(started.wait)
+        waiter.cancel()
+        await asyncio.wait([waiter])
+        work.cancel()
+        assert await Work(lambda _: "next").value() == "next"
+
+    with ThreadPoolExecutor(1) as pool:  # in this thread, Playwright's loop may be running
+        pool.submit(asyncio.run, leave_behind()).result()
+    gc.collect()
+    assert "never retrieved" not in caplog.text
 
 
 def test_settings_that_differ_between_channels_are_all_said():
