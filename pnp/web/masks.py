@@ -9,6 +9,7 @@ from nicegui import run
 from PIL import Image, ImageDraw
 
 from pnp import io
+from pnp.io.masks import erased, read_holes
 from pnp.jobs.notes import warnings_to
 from pnp.web.command import Command
 from pnp.web.layers import encoded
@@ -51,12 +52,12 @@ def uploaded_mask(command: Command, picture: io.Picture) -> np.ndarray:
     if "--mask" not in command.flags:
         if picture.alpha is None or picture.time_lapse:
             return np.zeros(frame, bool)
-        return np.asarray(picture.alpha) < (picture.white or 1) / 2
+        return erased(picture)
     slices = None
     if picture.stack:
         slices = picture.stack_shape[-1]
     with warnings_to(lambda _: None):  # the job will give them
-        return io.read_mask(command.flags["--mask"][0], frame, invert="--invert-mask" in command.flags, slices=slices)
+        return read_holes(command.flags["--mask"][0], frame, invert="--invert-mask" in command.flags, slices=slices)
 
 
 def painted(mask: np.ndarray, strokes: Sequence[Stroke]) -> np.ndarray:

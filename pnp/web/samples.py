@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 from pnp._bundled import DATA
+from pnp.jobs import TASKS
 from pnp.jobs.samples import SAMPLES
 
 
@@ -28,8 +29,10 @@ def _png(path: Path, image: np.ndarray) -> Path:
 
 def _deblur(new_folder: Callable[[], Path]) -> Files:
     blurred, kernel = _arguments("deblur")
-    kernel_file = _png(new_folder() / "kernel.png", kernel / kernel.max())
-    return Files(_png(new_folder() / "astronaut.png", blurred), {"kernel": kernel_file})
+    options = {}
+    if any(option.required for option in TASKS["deblur"].options):
+        options["kernel"] = _png(new_folder() / "kernel.png", kernel / kernel.max())
+    return Files(_png(new_folder() / "astronaut.png", blurred), options)
 
 
 def _inpaint(new_folder: Callable[[], Path]) -> Files:

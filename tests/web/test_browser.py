@@ -6,6 +6,8 @@ import shutil
 import subprocess
 import sys
 from contextlib import chdir
+from io import BytesIO
+from urllib.parse import urljoin
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from PIL import Image
 from pnp.cli import main
 from pnp.io import write_image
 from pnp.jobs import TASKS
+from pnp.jobs.samples import SAMPLES
 from pnp.jobs.table import method_options
 from pnp.operators import Radon
 from tests.support import psnr, sample
@@ -216,6 +219,18 @@ def test_what_is_brushed_is_filled(user, tmp_path):
     assert np.abs(np.array(Image.open(result), int) - truth).max() <= 2
     shutil.copy(mask_file, tmp_path)
     assert result.read_bytes() == user.run_command().read_bytes()
+
+
+def test_the_blurred_sample_is_restored_with_no_typing_and_its_kernel_is_shown(user):
+    user.press("Try a sample")
+    user.restore()
+    blurred = SAMPLES["deblur"](np.random.default_rng(0))
+    restored = np.array(Image.open(user.download())) / 255
+    assert psnr(restored, blurred.truth) > psnr(blurred.before, blurred.truth) + 3
+    kernel = user.page.get_by_alt_text("The kernel").get_attribute("src")
+    shown = np.array(Image.open(BytesIO(user.page.request.get(urljoin(user.page.url, kernel)).body())))
+    rows, columns = np.nonzero(shown > 128)
+    assert np.corrcoef(rows, columns)[0, 1] < -0.8  # the blur is a line that rises to the right
 
 
 def test_a_cancel_stops_the_work(user, server, tmp_path):
