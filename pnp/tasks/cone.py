@@ -110,7 +110,9 @@ def cone_beam(
 
     axis: Axis = team.firsts(find_cone_axis(covering(measured, columns), center, tilt, direction))
     scan = axis.applied_to(measured)
-    width = team.firsts(object_width(scan))
+    width = field_width(scan)
+    if not only_back_project:  # back-projection needs every view of a voxel
+        width = team.firsts(object_width(scan))
     if size is None:
         size = width
         _explain_size(scan, size)

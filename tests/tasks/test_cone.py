@@ -151,7 +151,7 @@ def test_the_volume_grows_to_hold_a_part_that_only_some_views_see():
 
 def test_a_wide_stage_does_not_widen_the_volume():
     stage = Ellipsoid((13, 0, 0), (3, 40, 40), 0.5)
-    assert cone_beam(scan([*BODY, stage]), ANGLES, solver="fbp", **KNOWN).image.shape == TRUTH.shape
+    assert cone_beam(scan([*BODY, stage]), ANGLES, **KNOWN).image.shape == TRUTH.shape
 
 
 @pytest.mark.parametrize("solver", [None, "fbp"])
