@@ -1,8 +1,8 @@
-"""The TV half of an ADMM iteration in two passes.
+"""The TV half of an ADMM iteration, in place and in one pass over memory.
 
 Images are (items, channels, depth, height, width). Differences add an axis of directions after the channels: down and
-across for an image, whose depth is 1, and all three for a volume. The inner loops run along a row and have no tests,
-so that the compiler vectorises them.
+across for an image, whose depth is 1, and all three for a volume. The inner loops have no tests and run along a whole
+row, so that the compiler vectorises them and a width such as 512 leaves no remainder.
 """
 
 import numpy as np
@@ -13,129 +13,259 @@ _DEPTH = 0
 _HEIGHT = 1
 _WIDTH = 2
 _AXES = 3
+_ROWS_A_TASK = 32  # fixed, so that the sums do not depend on the number of threads
 
 
-@threaded
-def shrink_differences(
-    part: Part,
+def tasks(depth: int, height: int, width: int) -> int:
+    """Into how many parts `update` cuts an item.
+
+    Parameters
+    ----------
+    depth, height, width : int
+        Of the item, in pixels.
+
+    Returns
+    -------
+    int
+        The length of the middle axis of its `sums`.
+
+    Examples
+    --------
+    >>> tasks(1, 40, 8)
+    2
+    """
+    return depth * len(range(0, height, _ROWS_A_TASK))
+
+
+def update(
     x: np.ndarray,
     z: np.ndarray,
     u: np.ndarray,
     thresholds: np.ndarray,
     gains: np.ndarray,
-    keep: float,
+    relaxation: np.ndarray,
     periodic: bool,
-    new_z: np.ndarray,
-    new_u: np.ndarray,
+    pulls: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """With v = gains·∇x + keep·z + u, set new_z to the isotropic shrinkage of v, and new_u to v − new_z.
+    """With v = α·∇x + (1 − α)·z + u, set z to the isotropic shrinkage of v, and u to v − z.
 
     Parameters
     ----------
     x : ndarray
         The images.
     z, u : ndarray
-        The copy of their differences, and its scaled multiplier.
+        The copy of their differences, and its scaled multiplier; changed in place.
     thresholds : ndarray
         One for each item, in the units of the differences.
     gains : ndarray
-        For each direction, the relaxation over the spacing of the pixels.
-    keep : float
-        1 less the relaxation.
+        For each direction, 1 over the spacing of the pixels.
+    relaxation : ndarray
+        α and 1 − α, in the precision of the images.
     periodic : bool
         Whether the differences that wrap around are shrunk too.
-    new_z, new_u : ndarray
-        Receive the results.
+    pulls : ndarray
+        Receives the images ∇ᴴ(z − u).
+    sums : ndarray
+        (items, `tasks`, 2). Receives each task's share of ‖the change in u‖² and of ‖z‖².
 
     Examples
     --------
     >>> x = np.array([0.0, 3.0]).reshape(1, 1, 1, 1, 2)
-    >>> z, u, new_z, new_u = np.zeros((4, 1, 1, 2, 1, 1, 2))
-    >>> shrink_differences(x, z, u, np.ones(1), np.ones(2), 0.0, True, new_z, new_u)
-    >>> new_z[0, 0, 1].ravel().round(6)
+    >>> z, u = np.zeros((2, 1, 1, 2, 1, 1, 2))
+    >>> update(x, z, u, np.ones(1), np.ones(2), np.array([1.0, 0.0]), True, np.empty_like(x), np.empty((1, 1, 2)))
+    >>> z[0, 0, 1].ravel().round(6)
     array([ 2., -2.])
     """
-    items, channels, directions, depth, height, width = z.shape
-    x, z, u, new_z, new_u = uncounted((x, z, u, new_z, new_u))
-    squares = np.empty(width, thresholds.dtype)
-    for task in tasks_of(part, items * depth * height):
-        item = task // (depth * height)
-        plane = task // height % depth
-        row = task % height
-
-        # Build v in new_u, and move the part that is not to be shrunk to new_z.
-        squares[:] = 0
-        for channel in range(channels):
-            for direction in range(directions):
-                axis = direction + _AXES - directions
-                line = (item, channel, direction, plane, row)
-                v = new_u[line]
-                free = new_z[line]
-                multiplier = u[line]
-                for j in range(width):
-                    v[j] = multiplier[j]
-                    free[j] = 0
-                _add_relaxed_difference(x[item, channel], axis, plane, row, gains[direction], keep, z[line], v)
-                if not periodic:  # a difference that wraps around costs nothing
-                    for j in range(_first_wrapping_column(axis, plane, row, depth, height, width), width):
-                        free[j] = v[j]
-                        v[j] = 0
-                for j in range(width):
-                    squares[j] += v[j].real * v[j].real + v[j].imag * v[j].imag
-
-        # Shrinkage takes the share min(1, threshold / |v|) away.
-        threshold = thresholds[item]
-        least = threshold * threshold + np.finfo(thresholds.dtype).tiny
-        share = squares  # reuses the memory
-        for j in range(width):
-            share[j] = threshold / np.sqrt(max(squares[j], least))
-
-        for channel in range(channels):
-            for direction in range(directions):
-                v = new_u[item, channel, direction, plane, row]
-                shrunk = new_z[item, channel, direction, plane, row]
-                for j in range(width):
-                    shrunk[j] += v[j] - v[j] * share[j]
-                    v[j] *= share[j]
+    _update_bands(x, z, u, thresholds, gains, relaxation, periodic, pulls, sums)
+    # A row's pull needs the new z and u of the row and the plane before it, so some had to wait for another task.
+    if z.shape[2] == _AXES:
+        pull(z, u, gains, pulls)
+    else:
+        _pull_first_rows((0, 1), z, u, gains, pulls, 1)  # too little work to wake threads for
 
 
-@threaded
-def pull(part: Part, z: np.ndarray, u: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
-    """Set out = ∇ᴴ(z − u).
+def pull(z: np.ndarray, u: np.ndarray, gains: np.ndarray, pulls: np.ndarray) -> None:
+    """Set pulls = ∇ᴴ(z − u).
 
     Parameters
     ----------
-    z, u : ndarray
-        The copy of the differences, and its scaled multiplier.
-    gains : ndarray
-        For each direction, 1 over the spacing of the pixels.
-    out : ndarray
-        Receives the images.
+    z, u, gains, pulls : ndarray
+        As for `update`.
 
     Examples
     --------
     >>> z = np.array([0.0, 0.0, 1.0, 0.0]).reshape(1, 1, 2, 1, 1, 2)
-    >>> out = np.empty((1, 1, 1, 1, 2))
-    >>> pull(z, np.zeros_like(z), np.ones(2), out)
-    >>> out.ravel()
+    >>> pulls = np.empty((1, 1, 1, 1, 2))
+    >>> pull(z, np.zeros_like(z), np.ones(2), pulls)
+    >>> pulls.ravel()
     array([-1.,  1.])
     """
-    items, channels, directions, depth, height, width = z.shape
-    across = directions - 1
-    for task in tasks_of(part, items * channels * depth * height):
-        planes_before = task // height
-        item = planes_before // (channels * depth)
-        channel = planes_before // depth % channels
-        plane = planes_before % depth
-        row = task % height
-        result = out[item, channel, plane, row]
+    _pull_bands(z, u, gains, pulls)
 
+
+@threaded
+def _update_bands(
+    part: Part,
+    x: np.ndarray,
+    z: np.ndarray,
+    u: np.ndarray,
+    thresholds: np.ndarray,
+    gains: np.ndarray,
+    relaxation: np.ndarray,
+    periodic: bool,
+    pulls: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """A task is a band of rows in one plane. It also makes the pulls that it can, while z and u are in the cache."""
+    x, z, u, gains, relaxation, pulls = uncounted((x, z, u, gains, relaxation, pulls))
+    items, _, directions, depth, height, width = z.shape
+    bands = sums.shape[1] // depth
+    masks = _masks(width, thresholds)
+    shares = np.empty(width, thresholds.dtype)
+    spare = np.empty(width + 1, x.dtype)
+    for task in tasks_of(part, items * depth * bands):
+        item, plane, top = _place(task, depth, bands)
+        gap = 0.0
+        size = 0.0
+        for row in range(top, min(top + _ROWS_A_TASK, height)):
+            _relax_row(x, z, u, item, plane, row, gains, relaxation, periodic, masks, shares, spare)
+            row_gap, row_size = _shrink_row(z, u, item, plane, row, thresholds[item], periodic, masks, shares)
+            gap += row_gap
+            size += row_size
+            if row > top and directions < _AXES:
+                _pull_row(z, u, item, plane, row, gains, pulls, spare)
+        sums[item, task % (depth * bands), 0] = gap
+        sums[item, task % (depth * bands), 1] = size
+
+
+@threaded
+def _pull_bands(part: Part, z: np.ndarray, u: np.ndarray, gains: np.ndarray, pulls: np.ndarray) -> None:
+    _pull_first_rows(part, z, u, gains, pulls, np.int64(_ROWS_A_TASK))  # a literal would be compiled apart
+
+
+@serial
+def _place(task: int, depth: int, bands: int) -> tuple[int, int, int]:
+    """A task's item, plane and first row."""
+    return task // (depth * bands), task // bands % depth, task % bands * _ROWS_A_TASK
+
+
+@serial
+def _relax_row(
+    x: np.ndarray,
+    z: np.ndarray,
+    u: np.ndarray,
+    item: int,
+    plane: int,
+    row: int,
+    gains: np.ndarray,
+    relaxation: np.ndarray,
+    periodic: bool,
+    masks: np.ndarray,
+    squares: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    """Write v over z, and each pixel's |v|² to `squares`."""
+    _, channels, directions, depth, height, width = z.shape
+    keep = relaxation[1]
+    for j in range(width):
+        squares[j] = 0
+    for channel in range(channels):
+        here = x[item, channel, plane, row]
+        for j in range(width):
+            spare[j] = here[j]
+        spare[width] = here[0]
+        for direction in range(directions):
+            axis = direction + _AXES - directions
+            if axis == _WIDTH:
+                ahead = spare[1:]
+            elif axis == _HEIGHT:
+                ahead = x[item, channel, plane, (row + 1) % height]
+            else:
+                ahead = x[item, channel, (plane + 1) % depth, row]
+            gain = relaxation[0] * gains[direction]
+            counts = masks[_which_mask(periodic, axis, plane == depth - 1, row == height - 1)]
+            v = z[item, channel, direction, plane, row]
+            multiplier = u[item, channel, direction, plane, row]
+            for j in range(width):
+                value = gain * (ahead[j] - here[j]) + keep * v[j] + multiplier[j]
+                v[j] = value
+                squares[j] += counts[j] * _squared(value)
+
+
+@serial
+def _shrink_row(
+    z: np.ndarray,
+    u: np.ndarray,
+    item: int,
+    plane: int,
+    row: int,
+    threshold: float,
+    periodic: bool,
+    masks: np.ndarray,
+    shares: np.ndarray,
+) -> tuple[float, float]:
+    """Split v into z and u. `shares` comes in as |v|². Gives the row's ‖change in u‖² and ‖z‖²."""
+    _, channels, directions, depth, height, width = z.shape
+    # Shrinkage takes the share min(1, threshold / |v|) away.
+    least = threshold * threshold + np.finfo(shares.dtype).tiny
+    for j in range(width):
+        shares[j] = threshold / np.sqrt(max(shares[j], least))
+
+    gap = shares.dtype.type(0)
+    size = shares.dtype.type(0)
+    for channel in range(channels):
+        for direction in range(directions):
+            axis = direction + _AXES - directions
+            counts = masks[_which_mask(periodic, axis, plane == depth - 1, row == height - 1)]
+            v = z[item, channel, direction, plane, row]
+            multiplier = u[item, channel, direction, plane, row]
+            for j in range(width):
+                lost = v[j] * (shares[j] * counts[j])
+                kept = v[j] - lost
+                gap += _squared(lost - multiplier[j])
+                size += _squared(kept)
+                multiplier[j] = lost
+                v[j] = kept
+    return gap, size
+
+
+@serial
+def _pull_first_rows(part: Part, z: np.ndarray, u: np.ndarray, gains: np.ndarray, pulls: np.ndarray, rows: int) -> None:
+    """The pulls of the first `rows` of each band."""
+    z, u, gains, pulls = uncounted((z, u, gains, pulls))
+    items, _, depth, height, width = pulls.shape
+    bands = (height + _ROWS_A_TASK - 1) // _ROWS_A_TASK
+    spare = np.empty(width + 1, z.dtype)
+    for task in tasks_of(part, items * depth * bands):
+        item, plane, top = _place(task, depth, bands)
+        for row in range(top, min(top + rows, height)):
+            _pull_row(z, u, item, plane, row, gains, pulls, spare)
+
+
+@serial
+def _pull_row(
+    z: np.ndarray,
+    u: np.ndarray,
+    item: int,
+    plane: int,
+    row: int,
+    gains: np.ndarray,
+    pulls: np.ndarray,
+    spare: np.ndarray,
+) -> None:
+    _, channels, directions, depth, height, width = z.shape
+    across = directions - 1
+    for channel in range(channels):
+        result = pulls[item, channel, plane, row]
         z_here = z[item, channel, across, plane, row]
         u_here = u[item, channel, across, plane, row]
+        for j in range(width):
+            spare[j + 1] = z_here[j] - u_here[j]
+        spare[0] = spare[width]
         gain = gains[across]
-        result[0] = gain * (z_here[width - 1] - u_here[width - 1] - z_here[0] + u_here[0])
-        for j in range(width - 1):
-            result[j + 1] = gain * (z_here[j] - u_here[j] - z_here[j + 1] + u_here[j + 1])
+        for j in range(width):
+            result[j] = gain * (spare[j] - spare[j + 1])
 
         for direction in range(across):
             if direction + _AXES - directions == _DEPTH:
@@ -151,33 +281,33 @@ def pull(part: Part, z: np.ndarray, u: np.ndarray, gains: np.ndarray, out: np.nd
                 result[j] += gain * (z_behind[j] - u_behind[j] - z_here[j] + u_here[j])
 
 
+# With open edges, a difference that wraps around costs nothing. A row's mask is 1 at the differences that count.
+_ALL_COUNT = 0
+_ALL_BUT_THE_LAST = 1
+_NONE_COUNTS = 2
+
+
 @serial
-def _add_relaxed_difference(
-    x: np.ndarray, axis: int, plane: int, row: int, gain: float, keep: float, z: np.ndarray, v: np.ndarray
-) -> None:
-    """v += gain·(the forward difference along `axis` of one row of the volume x) + keep·z."""
-    depth, height, width = x.shape
-    here = x[plane, row]
-    if axis == _WIDTH:
-        last = width - 1
-        for j in range(last):
-            v[j] += gain * (here[j + 1] - here[j]) + keep * z[j]
-        v[last] += gain * (here[0] - here[last]) + keep * z[last]
-        return
-    ahead = x[plane, (row + 1) % height]
-    if axis == _DEPTH:
-        ahead = x[(plane + 1) % depth, row]
+def _masks(width: int, like: np.ndarray) -> np.ndarray:
+    masks = np.empty((3, width), like.dtype)
     for j in range(width):
-        v[j] += gain * (ahead[j] - here[j]) + keep * z[j]
+        masks[_ALL_COUNT, j] = 1
+        masks[_ALL_BUT_THE_LAST, j] = j < width - 1
+        masks[_NONE_COUNTS, j] = 0
+    return masks
 
 
 @serial
-def _first_wrapping_column(axis: int, plane: int, row: int, depth: int, height: int, width: int) -> int:
-    """From which column on a row's differences along `axis` wrap around; `width` if none does."""
+def _which_mask(periodic: bool, axis: int, is_last_plane: bool, is_last_row: bool) -> int:
+    if periodic:
+        return _ALL_COUNT
     if axis == _WIDTH:
-        return width - 1
-    if axis == _HEIGHT and row == height - 1:
-        return 0
-    if axis == _DEPTH and plane == depth - 1:
-        return 0
-    return width
+        return _ALL_BUT_THE_LAST
+    if (axis == _HEIGHT and is_last_row) or (axis == _DEPTH and is_last_plane):
+        return _NONE_COUNTS
+    return _ALL_COUNT
+
+
+@serial
+def _squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag

@@ -1,12 +1,14 @@
 """Solves with Σ ρ·TᴴT: a division where it is diagonal or circulant, preconditioned CG elsewhere."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from pnp._tensors import Scalar, batch_axes, per_item, ratio
+from pnp._tensors import Scalar, batch_axes, per_item
 from pnp.operators.krylov import conjugate_gradients
 from pnp.operators.spectral import filtered
 
@@ -100,7 +102,8 @@ def reciprocal(parts: Parts, like: Tensor) -> Tensor:
     eigenvalues = like.real.new_zeros(())
     for rho, part in parts:
         eigenvalues = eigenvalues + per_item(rho, like) * part
-    return ratio(torch.ones_like(eigenvalues), eigenvalues)
+    # Zeros become infinite, whose reciprocal is 0. That is much faster than choosing by a mask.
+    return F.threshold(eigenvalues, torch.finfo(eigenvalues.dtype).tiny, math.inf).reciprocal()
 
 
 def weighted_spectra(penalties: _Terms, like: Tensor) -> Parts | None:

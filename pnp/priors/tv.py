@@ -74,11 +74,29 @@ class TV(SoftThreshold):
     def fused_update(
         self, T: Operator, x: Tensor, z: Tensor, u: Tensor, threshold: Scalar, relaxation: float
     ) -> tuple[Tensor, Tensor, Tensor] | None:
-        # The loop knows nothing of what a subclass has overridden.
-        unchanged = type(self).shrink is TV.shrink and type(self).transform is TV.transform
-        if not (self.isotropic and unchanged and fused_tv.can_run(x, z, u, threshold)):
+        fused_class = self._fused_class(z, u, threshold)
+        if fused_class is None or x.requires_grad:
             return None
-        return fused_tv.update(x, z, u, threshold, relaxation, self.spacing, self.periodic)
+        copies = z.new_empty(z.shape).copy_(z), u.new_empty(u.shape).copy_(u)
+        loop = fused_class(*copies, threshold, relaxation, self.spacing, self.periodic)
+        if not loop.takes(x):
+            return None
+        loop.update(x)
+        return loop.z, loop.u, loop.pull
+
+    def fused_loop(self, z: Tensor, u: Tensor, threshold: Scalar, relaxation: float) -> fused_tv.FusedTV | None:
+        """For the solvers: what repeats `fused_update` in place, writing over `z` and `u`. None if no loop can."""
+        fused_class = self._fused_class(z, u, threshold)
+        if fused_class is None or type(self).fused_update is not TV.fused_update:
+            return None
+        return fused_class(z.contiguous(), u.contiguous(), threshold, relaxation, self.spacing, self.periodic)
+
+    def _fused_class(self, z: Tensor, u: Tensor, threshold: Scalar) -> type[fused_tv.FusedTV] | None:
+        # The loops know nothing of what a subclass has overridden.
+        unchanged = type(self).shrink is TV.shrink and type(self).transform is TV.transform
+        if not (self.isotropic and unchanged):
+            return None
+        return fused_tv.fused_class(z, u, threshold, self.spatial_axes)
 
     def _squared_lengths(self, z: Tensor) -> Tensor:
         """Summed over the directions, and over the channels where there is an axis for them."""

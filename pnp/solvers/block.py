@@ -1,15 +1,16 @@
 """A term's variables in a splitting method: the copy z of Hx, and its scaled multiplier u."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from torch import Tensor
 
-from pnp._tensors import Scalar, per_item
+from pnp._tensors import Scalar, norm, per_item
 from pnp.solvers.terms import PriorTerm, Term
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Block:
     term: Term
     z: Tensor
     u: Tensor  # the multiplier, over rho
@@ -47,6 +48,13 @@ class Block(NamedTuple):
             return None
         z, u, pull = fused
         return Block(term, z, u, self.rho, pull)
+
+    def squared_gap(self, before: "Block", batch: int) -> Tensor:
+        """‖Hx − z‖², which is the change in u since the step `before`."""
+        return norm(self.u - before.u, batch) ** 2
+
+    def squared_size(self, batch: int) -> Tensor:
+        return norm(self.z, batch) ** 2
 
 
 def add_pulls(total: Tensor, blocks: Sequence[Block]) -> Tensor:

@@ -143,7 +143,7 @@ def _primal_dual(problem: Problem, rho: Weights | None, majorizer: Callable[[Ope
         v = block.term.transform(ahead) + block.u
         z = block.term.prox(v, 1 / block.rho)
         u = v - z
-        return block._replace(z=z, u=u)  # `updated` would spend a product on a pull that is not used
+        return Block(block.term, z, u, block.rho, block.pull)  # `updated` would spend a product on an unused pull
 
     def step(state: State) -> State:
         x = update_x(state)

@@ -22,6 +22,7 @@ from pnp.solvers.penalty import CORRECT_AFTER, corrected_penalty, first_penaltie
 from pnp.solvers.problem import Problem
 from pnp.solvers.result import Result
 from pnp.solvers.terms import PriorTerm, Term
+from pnp.solvers.tv_block import TVBlock
 
 CG_STEPS = 4  # a warm-started solve need only keep up with the iteration around it
 _CONVEX_RELAXATION = 1.8  # nearly twice as fast as 1, and still inside the limit of 2
@@ -38,11 +39,11 @@ Test = Callable[[State, State, int], Tensor]  # (before, after, batch) -> each i
 def residual(before: State, after: State, batch: int) -> Tensor:
     """The larger of the relative change in x and the relative gap Hx − z, which is the change in u."""
     pairs = zip(before.blocks, after.blocks, strict=True)
-    gaps = [norm(new.u - old.u, batch) ** 2 for old, new in pairs]
+    gaps = [new.squared_gap(old, batch) for old, new in pairs]
     gap = torch.stack(gaps).sum(0)
     size = norm(after.x, batch) ** 2
     for block in after.blocks:
-        size = size + norm(block.z, batch) ** 2
+        size = size + block.squared_size(batch)
     return torch.maximum(change(before, after, batch), ratio(gap, size + gap).sqrt())
 
 
@@ -87,7 +88,10 @@ class Splitting:
         copies = [term.transform(x) for term in self.terms]
         rhos = first_penalties(self.problem, self.terms, copies, self._fixed_penalties(0))
         parts = zip(self.terms, copies, rhos, strict=True)
-        return State(x, [Block.of(term, z, torch.zeros_like(z), rho) for term, z, rho in parts])
+        return State(x, [self._first_block(term, z, rho) for term, z, rho in parts])
+
+    def _first_block(self, term: Term, z: Tensor, rho: Scalar) -> Block:
+        return TVBlock.first(term, z, rho, self.relaxation) or Block.of(term, z, torch.zeros_like(z), rho)
 
     def _fixed_penalties(self, done: int) -> list[Scalar | None]:
         """Each term's penalty after `done` iterations, or None where it is automatic."""
