@@ -40,14 +40,16 @@ def _parser() -> argparse.ArgumentParser:
     add("suite", choices=("quality", "speed", "scale"))
     add("--only", metavar="NAME,...", help="run just these protocols")
     add("--data", default=os.environ.get("PNP_REFERENCE_DATA"), help="default: $PNP_REFERENCE_DATA")
-    add("--device", default="cpu", help="cpu or cuda; ASTRA, SPORCO and SigPy stay on the CPU")
+    add("--device", default="cpu", help="cpu, cuda or cuda:N; on a GPU, deepinv and ASTRA's CUDA rows run there too")
     add("--json", action="store_true", help="print a list of rows, not a Markdown table")
     return parser
 
 
 def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     """The rows of each protocol, as far as its data and its peers are at hand."""
-    from lab.benchmark.data import Data  # late, so that --help needs no torch
+    import torch  # late, so that --help does not need it
+
+    from lab.benchmark.data import Data
 
     protocols = import_module(f"lab.benchmark.{arguments.suite}").PROTOCOLS
     names = list(protocols)
@@ -59,6 +61,8 @@ def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
 
     folder = Path(arguments.data) if arguments.data else None
     data = Data(folder, arguments.device)
+    if data.device.type == "cuda":
+        torch.cuda.set_device(data.device)  # the one that the clock waits for
     warnings.simplefilter("ignore", InputWarning)
     for name in names:
         try:

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 import pnp
+from lab.benchmark import astra_cuda
 from lab.benchmark.cone_peers import Rtk, mbirjax_prediction
 from lab.benchmark.data import Data, noisy
 from lab.benchmark.scoring import Row, Rows, mean_row
@@ -108,6 +109,8 @@ def projector_speed(data: Data, row: Callable[..., Row]) -> Rows:
     x = torch.from_numpy(volume).to(data.device)
     ours = measure(lambda: A.adjoint(A(x)), repeats=5)
     yield row("ours", ours)
+    if astra_cuda.can_run(data.device):
+        yield from astra_cuda.rows(A, x, ours, row)
     rtk = Rtk(A)
     y = A(x).cpu().numpy()
     difference = np.linalg.norm(rtk.project(volume) - y) / np.linalg.norm(y)

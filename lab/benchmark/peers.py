@@ -18,35 +18,46 @@ SIRT_ITERATIONS = 200  # as the protocols state
 Watch = Callable[[Any], bool]
 
 
-@contextlib.contextmanager
-def astra_projector(A: Radon) -> Iterator[Any]:
-    """ASTRA's CPU projector for the same scan, as a SciPy operator."""
+def astra_geometries(A: Radon) -> tuple[Any, Any]:
+    """Of the scan and of the image."""
     import astra
 
     scan = A.geometry
     bins = A.out_shape[1]
     if np.isinf(scan.source):
-        kind = "linear"
         geometry = astra.create_proj_geom("parallel", scan.pitch, bins, scan.angles)
     else:
-        kind = "line_fanflat"
         geometry = astra.create_proj_geom("fanflat", scan.pitch, bins, scan.angles, scan.source, 0)
     offset = (bins - 1) / 2 - scan.center
     if offset:
         geometry = astra.geom_postalignment(geometry, offset)
-    projector = astra.create_projector(kind, geometry, astra.create_vol_geom(*A.shape))
+    return geometry, astra.create_vol_geom(*A.shape)
+
+
+@contextlib.contextmanager
+def astra_projector(A: Radon, cuda: bool = False) -> Iterator[Any]:
+    """ASTRA's projector for the same scan, as a SciPy operator."""
+    import astra
+
+    if cuda:
+        kind = "cuda"
+    elif np.isinf(A.geometry.source):
+        kind = "linear"
+    else:
+        kind = "line_fanflat"
+    projector = astra.create_projector(kind, *astra_geometries(A))
     try:
         yield astra.OpTomo(projector)
     finally:
         astra.projector.delete(projector)
 
 
-def astra_sirt(A: Radon, sinogram: np.ndarray) -> np.ndarray:
+def astra_sirt(A: Radon, sinogram: np.ndarray, cuda: bool = False) -> np.ndarray:
     """Non-negative SIRT."""
     sinogram = sinogram.astype(np.float32)
-    with astra_projector(A) as projector:
+    with astra_projector(A, cuda) as projector:
         return projector.reconstruct(
-            "SIRT",
+            "SIRT_CUDA" if cuda else "SIRT",
             sinogram,
             SIRT_ITERATIONS,
             extraOptions={"MinConstraint": 0},

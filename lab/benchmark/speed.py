@@ -16,10 +16,10 @@ from PIL import Image
 from skimage.data import camera
 
 import pnp
-from lab.benchmark import busy, cone, peers, trajectories
+from lab.benchmark import astra_cuda, busy, cone, peers, trajectories
 from lab.benchmark.data import TOOTH_AXIS, TOOTH_STRIDE, Data, blurred, noisy
 from lab.benchmark.scoring import Row, Rows, clipped_psnr
-from lab.benchmark.timing import RESTORE, Timing, measure, measure_command
+from lab.benchmark.timing import RESTORE, Timing, measure, measure_command, measure_in_turn, one_thread
 from pnp import io
 from pnp.operators import Blur, Radon
 from pnp.priors import TV, load_denoiser
@@ -56,10 +56,18 @@ def radon(data: Data, degrees: float, lengths: dict[str, Any]) -> Rows:
     x = torch.from_numpy(image).to(data.device)
     ours = measure(lambda: A.adjoint(A(x)), repeats=15)
     yield _row("ours", ours)
+    if astra_cuda.can_run(data.device):
+        yield from astra_cuda.rows(A, x, ours, _row)
     with peers.astra_projector(A) as projector:
         theirs = measure(lambda: projector.BP(projector.FP(image)), repeats=5)
         difference = np.linalg.norm(projector.FP(image) - A(x).cpu().numpy()) / float(A(x).norm())
     yield _row("ASTRA", theirs, ours, f"sinograms differ by {difference:.1e}")
+
+    if data.device.type == "cpu":  # ASTRA's CPU projectors use one thread
+        with one_thread():
+            alone = measure(lambda: A.adjoint(A(x)), repeats=15)
+        yield _row("ours, one thread", alone)
+        yield _row("ASTRA, beside one thread", theirs, alone)
 
 
 def tv(data: Data) -> Rows:
@@ -99,9 +107,10 @@ def tv(data: Data) -> Rows:
         for _ in range(steps):
             torch.fft.irfft2(torch.fft.rfft2(y))
 
-    ours = measure(whole_solve, repeats=15)
+    ours, ffts = measure_in_turn([whole_solve, ffts_alone], repeats=15)
     yield _row("ours", ours, accuracy=f"{steps} iterations")
-    yield _row("its FFTs alone", measure(ffts_alone, repeats=15), ours)
+    yield _row("its FFTs alone", ffts, ours)
+    yield _row("ours, over its FFTs", ours, ffts)
 
     sporco = partial(peers.sporco_tv, observed, kernel, TV_WEIGHT)
 
@@ -187,6 +196,9 @@ def tooth(data: Data) -> Rows:
     yield _row("ours", ours)
     bins = sinogram.shape[1]
     scan = Radon((bins, bins), angles, bins, TOOTH_AXIS)
+    if astra_cuda.can_run(data.device):
+        theirs = measure(lambda: peers.astra_sirt(scan, sinogram, cuda=True), repeats=3)
+        yield _row(f"ASTRA CUDA, {peers.SIRT_ITERATIONS} SIRT iterations", theirs, ours)
     theirs = measure(lambda: peers.astra_sirt(scan, sinogram), repeats=1, warm=False)
     yield _row(f"ASTRA, {peers.SIRT_ITERATIONS} SIRT iterations", theirs, ours)
 

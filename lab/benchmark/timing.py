@@ -4,7 +4,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,16 +35,42 @@ def measure(work: Callable[[], Any], repeats: int = 7, warm: bool = True) -> Tim
     memory_before = _reset_peak_memory()
     times = []
     for _ in range(repeats + warm):
+        wait_for_gpu()
         began = time.perf_counter()
         value = work()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
+        wait_for_gpu()
         times.append(time.perf_counter() - began)
 
     megabytes = None
     if memory_before is not None:
         megabytes = _megabytes("VmHWM") - memory_before
     return Timing(statistics.median(times[-repeats:]), megabytes, value)
+
+
+def measure_in_turn(works: Sequence[Callable[[], Any]], repeats: int) -> list[Timing]:
+    """Of functions whose ratio matters. They take turns, so that a change in the machine's load meets them all."""
+    rounds = [[measure(work, repeats=1, warm=done == 0) for work in works] for done in range(repeats)]
+    timings = []
+    for runs in zip(*rounds, strict=True):
+        timings.append(runs[0]._replace(seconds=statistics.median(run.seconds for run in runs)))
+    return timings
+
+
+def wait_for_gpu() -> None:
+    """A call returns before the GPU has done its work. This waits for every stream of the current device."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For torch, and so for the Numba loops."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _reset_peak_memory() -> float | None:
