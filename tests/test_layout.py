@@ -22,7 +22,7 @@ LAYERS = [
     ("networks",),
     ("fidelity",),
     ("operators",),
-    ("native",),
+    ("native", "gpu"),
     ("io",),
     ("_tensors", "_devices"),
     ("_bundled", "_openmp"),

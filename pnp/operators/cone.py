@@ -167,19 +167,12 @@ class ConeBeam(Operator):
         return _Projection.apply(y, self, True)
 
     def _project(self, x: Tensor) -> Tensor:
-        projector = self._projector(x)
-        volume = as_lines(x, 0)
-        y = x.new_empty(self.out_shape)
-        for view, values in enumerate(y.unbind()):
-            values.copy_(projector.project(volume, view).narrow(1, 0, len(values)).T)
-        return y
+        return self._projector(x).project_all(as_lines(x, 0))
 
     def _back_project(self, y: Tensor) -> Tensor:
-        projector = self._projector(y)
         slices, height, width = self.shape
         volume = y.new_zeros(height, width, line_length(slices))
-        for view, values in enumerate(y.unbind()):
-            projector.back_project(volume, view, as_lines(values, 0))
+        self._projector(y).back_project_all(volume, y)
         return from_lines(volume, 0, slices)
 
 

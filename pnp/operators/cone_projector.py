@@ -1,6 +1,6 @@
-"""Joseph's cone-beam projector, one view at a time: in plain torch, and its twin that calls the Numba loops.
+"""Joseph's cone-beam projector, in plain torch, and its twins that call the Numba loops and the Triton kernels.
 
-Both work on *lines*: a volume as (H, W, slices) and a view as (columns, rows), with zeros after the last slice and the
+All work on *lines*: a volume as (H, W, slices) and a view as (columns, rows), with zeros after the last slice and the
 last row up to a whole number of vector registers.
 """
 
@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from pnp._tensors import constant, has_values
+from pnp.gpu.trust import is_trusted, may_add_in_any_order, trial_values
 from pnp.operators.cone_geometry import ConeGeometry, Run
+from pnp.operators.geometry import Geometry
 from pnp.operators.threads import share_threads
 
 _REGISTER = 16  # numbers in the widest vector register
@@ -41,6 +43,8 @@ def runs_natively(like: Tensor) -> bool:
 
 
 def projector_for(geometry: ConeGeometry, like: Tensor) -> "TorchProjector":
+    if is_trusted("The cone-beam projector", _trial, like):
+        return TritonProjector(geometry, like)
     if runs_natively(like):
         return NativeProjector(geometry, like)
     return TorchProjector(geometry, like)
@@ -93,6 +97,18 @@ class TorchProjector:
         weighted = values * self._lengths(view)
         for run in self._rays.runs[view]:
             self._smear(volume, view, run, weighted)
+
+    def project_all(self, volume: Tensor) -> Tensor:
+        """The line integrals of every view, as (views, rows, columns) and not as lines."""
+        y = volume.new_empty(len(self._table), self.geometry.rows, self.geometry.fan.bins)
+        for view, values in enumerate(y.unbind()):
+            values.copy_(self.project(volume, view).narrow(1, 0, len(values)).T)
+        return y
+
+    def back_project_all(self, volume: Tensor, y: Tensor) -> None:
+        """Apply the exact transpose of `project_all`, and add the result to `volume`."""
+        for view, values in enumerate(y.unbind()):
+            self.back_project(volume, view, as_lines(values, 0))
 
     def _lengths(self, view: int) -> Tensor:
         """Of each ray, from one plane to the next."""
@@ -163,3 +179,61 @@ class NativeProjector(TorchProjector):
         columns = slice(run.first, run.first + run.width)
         rays = self._rays.table[view, columns]
         return volume.numpy(), rays, run.transposed, self.geometry.level, values.numpy()[columns]
+
+
+class TritonProjector(TorchProjector):
+    """`TorchProjector` by one launch of a Triton kernel, for single and double precision on a GPU."""
+
+    def __init__(self, geometry: ConeGeometry, like: Tensor) -> None:
+        from pnp.gpu import cone  # Triton may be absent
+
+        super().__init__(geometry, like)
+        self._project = cone.project
+        self._back_project = cone.back_project
+        transposed = np.zeros(self._level_lengths.shape)
+        for view, runs in enumerate(self._rays.runs):
+            for run in runs:
+                transposed[view, run.first : run.first + run.width] = run.transposed
+        self._whole_table = torch.cat([self._table, self._level_lengths, constant(transposed, like)], dim=2)
+        self._level = constant(geometry.level, like)
+
+    def project(self, volume: Tensor, view: int) -> Tensor:
+        return self._project_views(volume, self._whole_table.narrow(0, view, 1)).squeeze(0)
+
+    def back_project(self, volume: Tensor, view: int, values: Tensor) -> None:
+        if may_add_in_any_order():
+            self._back_project_views(volume, self._whole_table.narrow(0, view, 1), values.unsqueeze(0))
+        else:
+            super().back_project(volume, view, values)
+
+    def project_all(self, volume: Tensor) -> Tensor:
+        return from_lines(self._project_views(volume, self._whole_table), 1, self.geometry.rows)
+
+    def back_project_all(self, volume: Tensor, y: Tensor) -> None:
+        if may_add_in_any_order():
+            self._back_project_views(volume, self._whole_table, as_lines(y, 1))
+        else:
+            super().back_project_all(volume, y)
+
+    def _project_views(self, volume: Tensor, table: Tensor) -> Tensor:
+        sums = volume.new_empty(len(table), *self._obliquity.shape)
+        self._project(volume.contiguous(), table, self._obliquity, self._level, sums)
+        return sums
+
+    def _back_project_views(self, volume: Tensor, table: Tensor, values: Tensor) -> None:
+        self._back_project(volume, table, self._obliquity, self._level, values.contiguous())
+
+
+def _trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """A scan off its centre, with steep and flat rays for several programs, of which some miss the volume."""
+    fan = Geometry((3, 4), np.deg2rad([40, 200]), bins=7, center=2.7, pitch=0.8, source=30.0)
+    geometry = ConeGeometry(fan, slices=27, rows=37, level=(12.4, 19.0))
+    x = as_lines(trial_values((geometry.slices, *fan.shape), like), 0)
+    y = trial_values((len(fan.angles), geometry.rows, fan.bins), like)
+
+    def results(projector: TorchProjector) -> list[Tensor]:
+        back = torch.zeros_like(x)
+        projector.back_project_all(back, y)
+        return [projector.project_all(x), back]
+
+    return results(TritonProjector(geometry, like)), results(TorchProjector(geometry, like))

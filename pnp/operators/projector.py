@@ -1,4 +1,4 @@
-"""Joseph's projector in plain torch, and its twin that calls the Numba loops."""
+"""Joseph's projector in plain torch, and its twins that call the Numba loops and the Triton kernels."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp._tensors import constant
-from pnp.operators.geometry import Rays
+from pnp.gpu.trust import is_trusted, may_add_in_any_order, trial_values
+from pnp.operators.geometry import Geometry, Rays
 from pnp.operators.threads import share_threads
 
 _BORDER = 2  # columns of zeros on each side, so that a ray outside the image interpolates between two of them
@@ -175,6 +176,53 @@ class NativeProjector(TorchProjector):
         share_threads()
         for image, image_values in zip(bordered.numpy(), values.numpy(), strict=True):
             self._back_project(image, *self._tables[index], image_values)
+
+
+class TritonProjector(TorchProjector):
+    """`TorchProjector` with a Triton kernel inside, for single and double precision on a GPU."""
+
+    def __init__(self, rays: list[Rays], shape: tuple[int, ...], out_shape: tuple[int, ...], like: Tensor) -> None:
+        from pnp.gpu import radon  # Triton may be absent
+
+        super().__init__(rays, shape, out_shape, like)
+        self._project = radon.project
+        self._back_project = radon.back_project
+
+    def _sums(self, bordered: Tensor, index: int) -> Tensor:
+        rays = self._sets[index]
+        sums = bordered.new_empty(len(bordered), len(rays.places))
+        self._project(bordered.contiguous(), rays.offset, rays.slope, sums)
+        return sums
+
+    def _smear(self, bordered: Tensor, index: int, values: Tensor) -> None:
+        rays = self._sets[index]
+        if may_add_in_any_order():
+            self._back_project(bordered, rays.offset, rays.slope, values.contiguous())
+        else:
+            super()._smear(bordered, index, values)
+
+
+def fastest_projector(like: Tensor) -> type[TorchProjector]:
+    """The one for the device and the precision of `like`."""
+    if is_trusted("The Radon transform", _trial, like):
+        return TritonProjector
+    if like.device.type == "cpu" and like.dtype in (torch.float32, torch.float64):
+        return NativeProjector
+    return TorchProjector
+
+
+def _trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """A fan beam off its centre, with steep and flat rays for several programs, of which some miss the image."""
+    scan = Geometry((5, 7), np.deg2rad([10, 50, 100, 200]), bins=75, center=33.3, pitch=0.15, source=12.0)
+    out_shape = (len(scan.angles), scan.bins)
+    x = trial_values((2, *scan.shape), like)
+    y = trial_values((2, *out_shape), like)
+
+    def results(kind: type[TorchProjector]) -> list[Tensor]:
+        projector = kind(scan.rays(), scan.shape, out_shape, like)
+        return [projector.forward(x), projector.adjoint(y)]
+
+    return results(TritonProjector), results(TorchProjector)
 
 
 def _as_tensors(rays: Rays, shape: tuple[int, ...], like: Tensor) -> _RaySet:

@@ -15,7 +15,7 @@ from pnp.operators.base import Operator
 from pnp.operators.cache import cached_like
 from pnp.operators.fbp import filtered_back_projection
 from pnp.operators.geometry import Geometry, Rays
-from pnp.operators.projector import NativeProjector, TorchProjector
+from pnp.operators.projector import TorchProjector, fastest_projector
 from pnp.operators.spectral import frequencies
 
 
@@ -161,9 +161,7 @@ class Radon(Operator):
 
     @cached_like
     def _projector(self, like: Tensor) -> TorchProjector:
-        if like.device.type == "cpu" and like.dtype in (torch.float32, torch.float64):
-            return NativeProjector(self._rays, self.shape, self.out_shape, like)
-        return TorchProjector(self._rays, self.shape, self.out_shape, like)
+        return fastest_projector(like)(self._rays, self.shape, self.out_shape, like)
 
     def _forward(self, x: Tensor) -> Tensor:
         return _Projection.apply(x, self, False)

@@ -86,19 +86,28 @@ class FusedTV:
         loop(*arguments)
 
 
-def needs_gradient(*values: Scalar) -> bool:
-    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+class TritonTV(FusedTV):
+    """The same by Triton kernels, for a GPU."""
+
+    def _import_loops(self) -> Any:
+        from pnp.gpu import tv  # Triton may be absent
+
+        return tv
+
+    def _shared(self, tensor: Tensor, shape: tuple[int, ...]) -> Any:
+        return tensor.view(shape)
+
+    def _run(self, loop: Any, *arguments: Any) -> None:
+        loop(*arguments)
 
 
-def fused_class(z: Tensor, u: Tensor, threshold: Scalar, spatial_axes: int) -> type[FusedTV] | None:
-    """The one that serves these tensors, if any does."""
-    if needs_gradient(z, u, threshold) or (z.shape, z.dtype) != (u.shape, u.dtype):
-        return None
-    if not (z.numel() and has_values(z)) or z.real.dtype not in (torch.float32, torch.float64):
-        return None
+def can_fuse(z: Tensor, u: Tensor, threshold: Scalar, spatial_axes: int) -> bool:
+    """Whether these suit the loops, on whatever device."""
+    if any(isinstance(value, Tensor) and value.requires_grad for value in (z, u, threshold)):
+        return False
     item_axes = batch_axes(z, tuple(z.shape[-spatial_axes - 1 :]))
     if isinstance(threshold, Tensor) and threshold.ndim > item_axes:  # it varies within an item
-        return None
-    if z.device.type == "cpu":
-        return FusedTV
-    return None
+        return False
+    if (z.shape, z.dtype) != (u.shape, u.dtype) or z.real.dtype not in (torch.float32, torch.float64):
+        return False
+    return z.numel() > 0 and has_values(z)

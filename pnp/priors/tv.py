@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from pnp._tensors import Scalar
+from pnp._tensors import Scalar, constant, norm
 from pnp.errors import InputError
+from pnp.gpu.trust import is_trusted, trial_values
 from pnp.operators import Gradient, Operator
 from pnp.priors import fused_tv
 from pnp.priors.base import soft_threshold, squared
@@ -94,9 +95,13 @@ class TV(SoftThreshold):
     def _fused_class(self, z: Tensor, u: Tensor, threshold: Scalar) -> type[fused_tv.FusedTV] | None:
         # The loops know nothing of what a subclass has overridden.
         unchanged = type(self).shrink is TV.shrink and type(self).transform is TV.transform
-        if not (self.isotropic and unchanged):
+        if not (self.isotropic and unchanged and fused_tv.can_fuse(z, u, threshold, self.spatial_axes)):
             return None
-        return fused_tv.fused_class(z, u, threshold, self.spatial_axes)
+        if is_trusted("TV's step", _trial, z):
+            return fused_tv.TritonTV
+        if z.device.type == "cpu":
+            return fused_tv.FusedTV
+        return None
 
     def _squared_lengths(self, z: Tensor) -> Tensor:
         """Summed over the directions, and over the channels where there is an axis for them."""
@@ -117,3 +122,23 @@ class TV(SoftThreshold):
             later_axes = -1 - axis
             parts.append(F.pad(inside, (0, 0) * later_axes + (0, 1)))
         return torch.stack(parts, directions)
+
+
+def _trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """One step by the Triton kernels and by torch, on two volumes with open edges that take several programs."""
+    prior = TV(periodic=False, spacing=(2, 1, 0.7))
+    T = prior.transform((3, 9, 11))
+    x = trial_values((2, 2, *T.shape), like)
+    z = trial_values((2, 2, *T.out_shape), like, seed=1)
+    u = trial_values(z.shape, like, seed=2)
+    thresholds = constant([6.0, 0.5], like)
+    relaxation = 1.5
+
+    v = z.lerp(T(x), relaxation) + u
+    new_z = prior.shrink(v, thresholds)
+    new_u = v - new_z
+    twins = [new_z, new_u, T.adjoint(new_z - new_u), norm(new_u - u, 1) ** 2, norm(new_z, 1) ** 2]
+
+    loop = fused_tv.TritonTV(z, u, thresholds, relaxation, prior.spacing, prior.periodic)
+    loop.update(x)
+    return [loop.z, loop.u, loop.pull, loop.squared_gap(), loop.squared_size()], twins
