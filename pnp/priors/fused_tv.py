@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from pnp._tensors import Scalar, batch_axes, constant, has_values, per_item
+from pnp._tensors import Scalar, batch_axes, constant, has_values, per_item, total
 from pnp.operators.threads import share_threads
 
 
@@ -57,13 +57,13 @@ class FusedTV:
         self.u.mul_(per_item(factor, self.u))
         self._restart(threshold)
 
-    def squared_gap(self) -> Tensor:
+    def squared_gap(self, batch: int) -> Tensor:
         """‖The change in u‖² at the last update, for each item."""
-        return self._sums.select(-1, 0).sum(-1)
+        return total(self._sums.select(-1, 0), batch)
 
-    def squared_size(self) -> Tensor:
+    def squared_size(self, batch: int) -> Tensor:
         """‖z‖² after the last update, for each item."""
-        return self._sums.select(-1, 1).sum(-1)
+        return total(self._sums.select(-1, 1), batch)
 
     def _restart(self, threshold: Scalar) -> None:
         if isinstance(threshold, Tensor):

@@ -141,4 +141,4 @@ def _trial(like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
 
     loop = fused_tv.TritonTV(z, u, thresholds, relaxation, prior.spacing, prior.periodic)
     loop.update(x)
-    return [loop.z, loop.u, loop.pull, loop.squared_gap(), loop.squared_size()], twins
+    return [loop.z, loop.u, loop.pull, loop.squared_gap(1), loop.squared_size(1)], twins

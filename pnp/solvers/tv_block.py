@@ -45,7 +45,7 @@ class TVBlock(Block):
         return self
 
     def squared_gap(self, before: Block, batch: int) -> Tensor:
-        return self.loop.squared_gap()
+        return self.loop.squared_gap(batch)
 
     def squared_size(self, batch: int) -> Tensor:
-        return self.loop.squared_size()
+        return self.loop.squared_size(batch)

@@ -89,14 +89,15 @@ def test_the_cone_beam_equals_the_numba_loops(A, dtype):
 )
 def test_tv_equals_the_numba_loop(shape, leading, periodic, dtype, threshold):
     x = random(*leading, *shape, dtype=dtype)
-    if len(leading) == 2:
+    batch = len(leading) // 2
+    if batch:
         threshold = torch.tensor([threshold, 2.0])
     results = []
     for kind, device in ((TritonTV, DEVICE), (FusedTV, "cpu")):
         z, u = (random(*leading, len(shape), *shape, dtype=dtype, seed=seed).to(device) for seed in (1, 2))
         loop = kind(z, u, threshold, 1.8, (2, 1, 0.7)[-len(shape) :], periodic)
         loop.update(x.to(device))
-        results.append([loop.z, loop.u, loop.pull, loop.squared_gap(), loop.squared_size()])
+        results.append([loop.z, loop.u, loop.pull, loop.squared_gap(batch), loop.squared_size(batch)])
     for ours, expected in zip(*results, strict=True):
         assert_same(ours, expected)
 

@@ -8,7 +8,6 @@ from pnp.priors import TV
 from pnp.solvers import SOLVERS, admm
 from tests.support import kernel, random
 
-
 SIDES = st.integers(1, 6) | st.sampled_from([32, 33, 70])  # the loop works in bands of 32 rows
 FUSING_SOLVERS = ["admm", "csalsa", "lalm", "salsa"]
 
@@ -76,6 +75,12 @@ def test_working_in_place_changes_no_iterate_residual_or_penalty(name, shape, pe
     fused = run_and_watch(name, TV(periodic=periodic), weight, y, **options)
     general = run_and_watch(name, GeneralTV(periodic=periodic), weight, y, **options)
     torch.testing.assert_close(fused, general, rtol=1e-7, atol=1e-9)
+
+
+def test_the_slices_of_a_volume_stop_together_under_the_tv_of_images():
+    A, y = Identity((3, 5, 6)), random(2, 3, 5, 6)  # one item to the solver, and two to the prior
+    fused, general = (admm(A, y, prior, 0.1, max_iter=5) for prior in (TV(), GeneralTV()))
+    torch.testing.assert_close((fused.x, fused.history), (general.x, general.history))
 
 
 def test_a_step_allocates_only_its_right_hand_side_and_what_the_ffts_do():
