@@ -13,6 +13,7 @@ from pnp.estimate.sinogram import is_truncated, mirrored, running_median
 # All the numbers here are judgements.
 _WINDOW = 7  # bins; its median passes over faults up to three bins wide
 _WIDE_WINDOW = 15
+_TRACK_WINDOW = 81  # for a particle that flew along the row
 _VIEW_WINDOW = 5
 
 _SURE_SIGMAS = 6  # Gaussian noise all but never gets so far
@@ -21,6 +22,9 @@ _FULL_OF_SPOTS = 1e-3  # of the rays
 _OVER_OUTLINE = 1.2  # times a view's steepest step. No pore or slit is deeper than the outline is steep
 _OVER_WIRE = 3  # times the spike that most views have
 _LEAST_SUM_LEFT = 0.7  # of the usual; a spike that holds more of its view is a sheet, seen from its edge
+_CHANGE_QUANTILE = 0.99
+_OVER_CHANGE = 2  # times that quantile of the rises over the nearby views
+_TRACK_LOSS = 0.5  # of a dip's area; if its view's sum falls by less, the matter has only moved aside
 
 _DEAD_VIEWS = 0.05  # a column that fails in this share of the views is not trusted in the rest
 _FEWEST_DEAD_VIEWS = 3
@@ -74,7 +78,8 @@ class Spikes:
         """For each bin, whether it is stuck, or far off in many views."""
         views = len(self._sinogram)
         enough = max(_DEAD_VIEWS * views, _FEWEST_DEAD_VIEWS)
-        views_off = (abs(self._height) > self._sure).sum(0)
+        height = np.where(self._gentle_ends(), 0, self._height)
+        views_off = (abs(height) > self._sure).sum(0)
         suspect = views_off >= enough
         if suspect.any() and not suspect.all():
             # A wire lingers in a column where it turns back, but it is as high in the others.
@@ -82,7 +87,7 @@ class Spikes:
             # One close to the axis lingers in all its columns, and shows in nearly every view.
             passing = self._height[:, views_off < views / 2].max(1, initial=0)
             wire = max(wire, np.quantile(passing, _THIN_QUANTILE))
-            is_off = (self._height > np.maximum(self._sure, _OVER_WIRE * wire)) | (self._height < -self._sure)
+            is_off = (height > np.maximum(self._sure, _OVER_WIRE * wire)) | (height < -self._sure)
             suspect &= is_off.sum(0) >= enough
         if center is not None:
             suspect &= ~is_circle(self._height.mean(0), center)
@@ -107,7 +112,34 @@ class Spikes:
         sums = self._sinogram.sum(1)
         is_sheet = sums - (self._height * dark).sum(1) < _LEAST_SUM_LEFT * np.median(sums)
         dark[is_sheet] = False
-        return bright | fringe | dark
+        return bright | fringe | dark | self._tracks(in_time)
+
+    def _tracks(self, in_time: np.ndarray) -> np.ndarray:
+        """Bright runs too long for the medians of `spots`. `in_time` is each value's height over the nearby views."""
+        tracks = np.zeros(in_time.shape, bool)
+        # A track's own ends are steep, so the usual outline stands for that of its view.
+        sure = np.maximum(_SURE_SIGMAS * self._sigma, np.median(self._outline))
+        # Between sparse views, the object itself changes much, and as often upwards.
+        sure = np.maximum(sure, _OVER_CHANGE * np.quantile(in_time, _CHANGE_QUANTILE))
+        is_deep = -in_time > sure
+        for view in np.flatnonzero(is_deep.sum(1) > _WINDOW):
+            around = ndimage.median_filter(self._sinogram[view], _TRACK_WINDOW, mode="mirror")
+            is_dip = is_deep[view] & (around - self._sinogram[view] > sure[view] / 2)
+            is_low = -in_time[view] > _LIKELY_SIGMAS * self._sigma[view]
+            for (run,) in ndimage.find_objects(ndimage.label(is_low)[0]):
+                is_long = is_dip[run].sum() > _WINDOW
+                if is_long and in_time[view].sum() < _TRACK_LOSS * in_time[view, is_low].sum():
+                    tracks[view, run] = True
+        return tracks
+
+    def _gentle_ends(self) -> np.ndarray:
+        """The outer bins of views that end with no jump. Mirrored there, a mere slope looks like a spike."""
+        half = _WINDOW // 2
+        gentle = np.zeros(self._sinogram.shape, bool)
+        steps = abs(np.diff(self._sinogram))
+        for end in (slice(None, half), slice(-half, None)):
+            gentle[:, end] = steps[:, end].max(1, keepdims=True, initial=0) <= self._sure[:, end]
+        return gentle
 
     def _faltering(self, center: float | None) -> np.ndarray:
         """Single columns that leave their neighbours for a stretch of the scan, if only by a little."""

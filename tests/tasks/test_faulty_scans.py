@@ -461,3 +461,27 @@ def test_a_nikon_scan_becomes_a_volume_with_its_voxel_size(tmp_path, capsys):
     assert settings["center"] == pytest.approx(19.5, abs=0.3) and settings["corrections"]["views"] == 1
     assert (volume.pixels.shape, volume.spacing, volume.unit) == ((16, 20, 20), (1, 1, 1), "mm")
     assert volume.pixels[7:9, 9:11, 11:13].mean() == pytest.approx(0.1, rel=0.05)
+
+
+def test_an_outline_that_nears_the_detectors_end_is_no_faulty_column():
+    y = noisy(project(FULL_TURN, discs=((3, 0, 7, 0.1),), bins=24), sigma=0.001)
+    assert "columns" not in Corrections(y[None].copy(), ()).mend(11.5).steps
+    y[:, -1] += 2
+    assert Corrections(y[None], ()).mend(11.5).steps["columns"] == 1
+
+
+@pytest.mark.parametrize("length", [10, 18, 30])
+def test_a_long_bright_track_has_no_say(length):
+    y = noisy(project(discs=((2, -3, 55, 0.01),), bins=128))
+    y[20, 50 : 50 + length] -= 0.5
+    sound = Corrections(y[None], ()).mend(63.5).sound[0]
+    assert not sound[20, 50 : 50 + length].any()
+    assert (~sound).sum() <= length + 2
+
+
+def test_a_gap_that_opens_in_one_view_is_no_track():
+    y = noisy(project(discs=((2, -3, 55, 0.01),), bins=128))
+    y[20, 50:68] -= 0.5
+    y[20, 32:50] += 0.25
+    y[20, 68:86] += 0.25
+    assert Corrections(y[None], ()).mend(63.5).sound[0, 20, 53:65].all()
