@@ -105,6 +105,23 @@ def reconstruct_filtered(measurement: Measurement, choices: Choices) -> Result:
     return result
 
 
+def reconstruct_untried(measurement: Measurement, choices: Choices) -> Result:
+    """As `reconstruct`, for a slice with photon weights whose recipe was tried on another.
+
+    Its errors beyond the noise are unknown, and would rule in the brightest rays. So in the search
+    for a misfit, no ray is held to less than the noise of a usual one.
+    """
+    result = reconstruct(replace(measurement, suspects=None), **choices.options())
+    if result.doubts or result.stop_reason == "cancelled":
+        return result
+    if measurement.trust is not None:
+        measurement = replace(measurement, trust=measurement.trust.clamp_max(1))
+    result.doubts = about_residual(measurement, result.image, sigma_was_given=choices.sigma is not None)
+    for doubt in result.doubts:
+        warnings.warn(doubt, InputWarning, stacklevel=3)
+    return result
+
+
 def _error(left_out: Measurement, image: Tensor) -> float:
     return float(left_out.residual(image).square().mean())
 

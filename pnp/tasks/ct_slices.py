@@ -18,7 +18,7 @@ from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.ct import Slice, units_of, with_errors
 from pnp.automatic.rules.ct_air import share_with_matter
 from pnp.automatic.rules.ct_errors import Errors, measure_errors
-from pnp.automatic.scan_trials import Recipe, recipe_by_trial, reconstruct_filtered
+from pnp.automatic.scan_trials import Recipe, recipe_by_trial, reconstruct_filtered, reconstruct_untried
 from pnp.automatic.validation import Cancelled
 from pnp.errors import InputError, InputWarning
 from pnp.estimate import cut_off
@@ -227,6 +227,8 @@ class Slices:
             result = by_views(whole.A, measurement, choices)
         elif whole.knee:
             result = reconstruct_filtered(measurement, choices)
+        elif self._recipe is not None and whole.photons is not None:
+            result = reconstruct_untried(measurement, choices)
         else:
             result = reconstruct(measurement, **choices.options())
         result.calls += recipe.calls

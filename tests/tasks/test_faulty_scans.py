@@ -13,6 +13,10 @@ import pnp
 from lab.fit.volumes import body, exact_projections
 from pnp import io
 from pnp.automatic import scan_trials
+from pnp.automatic.noise import Noise
+from pnp.automatic.options import Choices
+from pnp.automatic.reconstruct import reconstruct
+from pnp.automatic.rules.ct import Slice
 from pnp.automatic.rules.ct_air import InTheMiddle, share_with_matter
 from pnp.automatic.rules.ct_errors import Whitened
 from pnp.cli import main
@@ -485,3 +489,15 @@ def test_a_gap_that_opens_in_one_view_is_no_track():
     y[20, 32:50] += 0.25
     y[20, 68:86] += 0.25
     assert Corrections(y[None], ()).mend(63.5).sound[0, 20, 53:65].all()
+
+
+@pytest.mark.parametrize(("error", "is_doubted"), [(0.3, False), (3, True)])
+def test_an_untried_slice_is_not_doubted_for_small_errors_in_bright_rays(error, is_doubted):
+    A = Radon((32, 32), HALF_TURN, 32)
+    image = torch.tensor(truth(((0, 0, 6, 1),), side=32)[None]).float()
+    y = torch.tensor(noisy(A(image).numpy(), sigma=error)).float()
+    photons = torch.where(A(image) > 0, 1.0, 5.0)
+    measurement = Slice(A, y, image, None, Noise(0.3), photons=photons).measurement()
+    choices = Choices(prior="tv")
+    assert "misses the data" in reconstruct(measurement, prior="tv").doubts[0]
+    assert bool(scan_trials.reconstruct_untried(measurement, choices).doubts) == is_doubted
