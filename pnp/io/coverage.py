@@ -1,7 +1,6 @@
 """Which pixels a soft mask touches. A pixel that is only partly covered is damaged too, and would leave a ghost."""
 
 import numpy as np
-from scipy import ndimage
 
 # All the numbers here are judgements. Levels are shares of the mask's range.
 _MOST_GREY = 0.25  # the share of pixels; soft edges and JPEG leave far fewer, a photograph more
@@ -32,6 +31,8 @@ def touched(cover: np.ndarray, axes: tuple[int, int] = (-2, -1)) -> np.ndarray:
 
 
 def _touched_in_plane(cover: np.ndarray) -> np.ndarray:
+    from scipy import ndimage  # slow to import, and only a soft mask needs it
+
     core = cover > 1 / 2
     if core.all():
         return core
@@ -48,6 +49,8 @@ def _touched_in_plane(cover: np.ndarray) -> np.ndarray:
 
 def _ringing(height: np.ndarray, outline: int) -> float:
     """How high JPEG's ripples, or noise, reach. They have faint peaks, where a soft edge only falls."""
+    from scipy import ndimage
+
     is_peak = height > ndimage.maximum_filter(height, footprint=_NEIGHBOURS, mode="nearest")
     ripples = height[is_peak & (height > 0) & (height < _HIGHEST_RIPPLE)]
     if len(ripples) <= _FEWEST_RIPPLES * outline:
