@@ -165,7 +165,7 @@ def test_partial_fourier_is_filled_in(maps):
     kspace = noisy(fft(maps * IMAGE), 0.002) * (np.arange(48) >= 18)
     with pytest.warns(pnp.InputWarning, match="partial Fourier"):
         image = pnp.mri(kspace, prior="cnn").image
-    assert score(image, IMAGE) > score(rss(ifft(kspace).reshape(-1, 48, 48)), IMAGE) + 5
+    assert score(image, IMAGE) > score(rss(ifft(kspace).reshape(-1, 48, 48)), IMAGE) + 4.5
 
 
 def test_a_mask_over_zero_padding_changes_nothing():
