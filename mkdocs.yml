@@ -52,6 +52,7 @@ nav:
       - Gallery: docs/gallery.md
   - Tasks:
       - Photographs: docs/photographs.md
+      - Deblurring: docs/deblurring.md
       - Noise: docs/noise.md
       - Microscopy: docs/microscopy.md
       - CT: docs/ct.md

@@ -19,6 +19,7 @@ from lab.fit.photos import Photos, Problem
 from pnp.automatic.rules import blur, coarse, cone, counts, ct, general, holes, mri
 from pnp.errors import InputError, InputWarning
 from pnp.estimate import jpeg
+from pnp.estimate.blind import shake
 from pnp.tasks import upscale
 
 
@@ -29,6 +30,7 @@ class Family(NamedTuple):
 
 FAMILIES = {
     "blur": Family(blur, photos.blurs),
+    "shake": Family(shake, photos.unknown_shakes),
     "coarse": Family(coarse, real_noise.blurs),
     "jpeg": Family(jpeg, real_noise.compressions),
     "stacks": Family(counts, stacks.stacks),

@@ -13,6 +13,7 @@ from scipy.signal import fftconvolve
 import pnp
 from pnp import io
 from pnp.errors import InputError
+from pnp.priors import load_denoiser
 
 _LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _SUFFIXES = (".png", ".webp", ".bmp")  # lossless, and read by Pillow
@@ -61,6 +62,11 @@ def task_image(task: Callable[..., Any], *data: Any, **options: Any) -> Callable
     return lambda: task(*data, **options).image
 
 
+def plain(prior: str) -> Any:
+    """The network as a checkpoint would give it. By its name it would take the trained steps, which have no rule."""
+    return load_denoiser() if prior == "cnn" else prior
+
+
 def shake(rng: np.random.Generator, side: int) -> np.ndarray:
     """The trace of a smooth random walk, as a hand leaves it."""
     path = gaussian_filter(rng.normal(size=(400, 2)), (25, 0)).cumsum(0)
@@ -82,7 +88,17 @@ def blurs(photos: Photos, prior: str) -> Iterator[Problem]:
         if boundary == "periodic":
             scene = np.pad(truth, reach, "wrap")
         y = photos.noisy(fftconvolve(scene, kernel, "valid"), level / 255)
-        yield Problem(task_image(pnp.deblur, y, kernel, boundary=boundary, prior=prior), truth)
+        yield Problem(task_image(pnp.deblur, y, kernel, boundary=boundary, prior=plain(prior)), truth)
+
+
+def unknown_shakes(photos: Photos, prior: str) -> Iterator[Problem]:
+    """The kernels are centred as a found one is, so the result lies where the truth does."""
+    for side, level in product((15, 21, 27, 33), (1, 2, 3)):
+        kernel = shake(photos.rng, side)
+        reach = side // 2
+        scene = photos.grey(_LARGEST_CROP)
+        y = photos.noisy(fftconvolve(scene, kernel, "valid"), level / 255)
+        yield Problem(task_image(pnp.deblur, y, prior=prior), scene[reach:-reach, reach:-reach])
 
 
 def holes(photos: Photos, prior: str) -> Iterator[Problem]:
@@ -102,4 +118,4 @@ def reductions(photos: Photos, prior: str) -> Iterator[Problem]:
         large = Image.fromarray((255 * truth).round().astype(np.uint8))
         small = np.asarray(large.resize((132 // factor,) * 2, Image.Resampling.BICUBIC), np.float32)
         y = photos.noisy(small, level).round() / 255
-        yield Problem(task_image(pnp.upscale, y, factor, prior=prior), truth)
+        yield Problem(task_image(pnp.upscale, y, factor, prior=plain(prior)), truth)

@@ -10,7 +10,7 @@ from PIL import Image
 from scipy.signal import fftconvolve
 
 import pnp
-from lab.fit.photos import Photos, Problem, shake, task_image
+from lab.fit.photos import Photos, Problem, plain, shake, task_image
 from pnp import io
 from pnp.automatic.clues import Clues
 
@@ -31,7 +31,7 @@ def blurs(photos: Photos, prior: str) -> Iterator[Problem]:
         with seeded(int(photos.rng.integers(2**31))):
             noise = noise_of(torch.from_numpy(blurred).permute(2, 0, 1)).permute(1, 2, 0).numpy()
         y = blurred + level / 255 * noise / noise.std()
-        yield Problem(task_image(pnp.deblur, y, kernel, prior=prior), scene[reach:-reach, reach:-reach])
+        yield Problem(task_image(pnp.deblur, y, kernel, prior=plain(prior)), scene[reach:-reach, reach:-reach])
 
 
 def compressions(photos: Photos, prior: str) -> Iterator[Problem]:

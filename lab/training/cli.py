@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--noise", choices=("white", "camera", "microscope", "all"), default="white", help="the kind to simulate")
     add("--pairs", type=Path, metavar="FOLDER", help="second noisy frames, named as the first; none need be clean")
     add("--gauge", action="store_true", help="train the network that measures noise, not a denoiser")
+    add("--unrolled", action="store_true", help="train the steps of deblur and upscale, from a denoiser")
     add("--minutes", type=_positive, default=20.0, help="how long to train")
     add("--steps", type=_count, help="train for this many steps instead")
     add("--init", default="bundled", help="what to start from: bundled, scratch, or an earlier output")
@@ -66,6 +67,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("Stopped. Run the same command again to resume from the last save.", file=sys.stderr)
         return 130
-    use = "it can replace models/gauge.safetensors" if arguments.gauge else "pass it to --checkpoint"
+    use = "pass it to --checkpoint"
+    if arguments.gauge:
+        use = "it can replace models/gauge.safetensors"
+    elif arguments.unrolled:
+        use = "it can replace models/steps-grey.safetensors or steps-colour.safetensors"
     print(f"Wrote {arguments.output} ({score}); {use}.", file=sys.stderr)
     return 0

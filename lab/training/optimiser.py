@@ -12,6 +12,7 @@ _WEIGHT_DECAY = 0.05
 _NEWTON_SCHULZ_STEPS = 4  # one fewer than usual; on a CPU they are a tenth of a step's time
 _WARM_UP_STEPS = 100
 _DECAY_SHARE = 0.85  # the rate falls linearly over this last share of the run
+_PLANNER_BOOST = 20  # its few weights start from nothing, and have to tell the denoiser what kind of data it has
 _LEAST_RATE = 0.005  # of the peak
 
 _AVERAGE_EVERY = 4  # steps
@@ -38,9 +39,12 @@ class Optimiser:
         self.steps = 0
         self.hidden: list[nn.Parameter] = []
         others = []
+        planner = []
         for name, weight in network.named_parameters():
-            if weight.ndim == 4 and not name.startswith(("head", "tail")):
+            if weight.ndim == 4 and not name.split(".")[-2].startswith(("head", "tail")):
                 self.hidden.append(weight)
+            elif name.startswith("planner"):
+                planner.append(weight)
             else:
                 others.append(weight)
         self.matrices = [_as_matrix(weight.detach()) for weight in self.hidden]
@@ -48,6 +52,8 @@ class Optimiser:
             self.matrices, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw", ns_steps=_NEWTON_SCHULZ_STEPS
         )
         self.adam = torch.optim.Adam(others, betas=(0.9, 0.99), fused=True)
+        if planner:
+            self.adam.add_param_group({"params": planner, "boost": _PLANNER_BOOST})
 
     def step(self, loss: Tensor, progress: float) -> None:
         """Descend on `loss`; `progress` runs from 0 to 1 over the training."""
@@ -55,7 +61,7 @@ class Optimiser:
         warm_up = min(1, self.steps / _WARM_UP_STEPS)
         decay = max(min(1, (1 - progress) / _DECAY_SHARE), _LEAST_RATE)
         for group in self.muon.param_groups + self.adam.param_groups:
-            group["lr"] = self.rate * warm_up * decay
+            group["lr"] = self.rate * warm_up * decay * group.get("boost", 1)
 
         self.network.zero_grad()
         loss.backward()

@@ -1,5 +1,6 @@
 """The training loop: a budget of minutes, validation, and a saved state from which a killed run resumes."""
 
+import operator
 import sys
 import time
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from pnp.io import atomic
 from pnp.networks.files import to_bytes
 from pnp.networks.gauge import Gauge
 from pnp.networks.precision import has_fast_bfloat16
+from pnp.networks.stepper import Stepper
 from pnp.networks.unet import UNet
 
 STATE_VERSION = 1
@@ -46,13 +48,15 @@ class Lessons:
     draw: Callable[[int], Any]  # so many examples: a named tuple of tensors, whose `inputs` the network takes
     loss: Callable[[Any, Any], Tensor]  # of the network's answer, and those examples
     check: Callable[[Any], str]  # a network's score, in words
+    apply: Callable[..., Any] = operator.call  # the answer of a network to the `inputs`
+    revives: bool = True  # the units that a batch leaves dead
 
 
 def state_path(output: Path) -> Path:
     return output.with_name(output.name + ".state")
 
 
-def train(network: UNet | Gauge, lessons: Lessons, recipe: Recipe, output: Path, resume: bool) -> str:
+def train(network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, output: Path, resume: bool) -> str:
     """Train until the budget is spent, keeping the weights in `output`. Returns their score, in words."""
     run = _Run(network, lessons, recipe, output)
     if resume:
@@ -70,7 +74,7 @@ def train(network: UNet | Gauge, lessons: Lessons, recipe: Recipe, output: Path,
 
 
 class _Run:
-    def __init__(self, network: UNet | Gauge, lessons: Lessons, recipe: Recipe, output: Path) -> None:
+    def __init__(self, network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, output: Path) -> None:
         self.lessons = lessons
         self.recipe = recipe
         self.output = output
@@ -90,10 +94,10 @@ class _Run:
         with seeded(self.recipe.seed, self.optimiser.steps):
             batch = self.lessons.draw(self.recipe.batch)
         batch = batch._make(part.to(self.device) for part in batch)
-        if self.optimiser.steps % _REVIVE_EVERY == 0 and self.progress() < _REVIVE_UNTIL:
+        if self.lessons.revives and self.optimiser.steps % _REVIVE_EVERY == 0 and self.progress() < _REVIVE_UNTIL:
             self.optimiser.revive(*batch.inputs)
         with torch.autocast(self.device.type, torch.bfloat16, enabled=has_fast_bfloat16(self.device)):
-            answer = self.forward(*batch.inputs)
+            answer = self.lessons.apply(self.forward, *batch.inputs)
         self.optimiser.step(self.lessons.loss(answer, batch), self.progress())
         self.seconds += min(time.monotonic() - started, _LONGEST_STEP)
 

@@ -18,12 +18,14 @@ from lab.training.gauging import gauge_lessons
 from lab.training.losses import error_over_level, log_error
 from lab.training.run import Lessons, Recipe, state_path, train
 from lab.training.scoring import real_noise_check, white_noise_check
+from lab.training.unrolled import step_lessons
 from pnp import io
 from pnp._bundled import MODELS
 from pnp.automatic.arrays import choose_device
 from pnp.errors import InputError
 from pnp.networks.gauge import Gauge, load_gauge
 from pnp.networks.recognise import load_network
+from pnp.networks.stepper import Stepper
 from pnp.networks.unet import UNet
 from pnp.priors.cnn import load_coarse_denoiser, load_denoiser
 
@@ -41,6 +43,8 @@ def start(arguments: argparse.Namespace) -> str:
     output: Path = arguments.output
     resuming = state_path(output).exists() and not arguments.overwrite
     io.check_destination(output, overwrite=arguments.overwrite or resuming)
+    if arguments.unrolled and (arguments.noise != "white" or arguments.pairs or arguments.gauge):
+        raise InputError("--unrolled simulates its own blurs and noise; give no --noise, --pairs or --gauge.")
     if arguments.pairs:
         if arguments.noise != "white" or arguments.synthetic or arguments.gauge:
             raise InputError("With --pairs the frames bring their own noise; give no --noise, --synthetic or --gauge.")
@@ -51,7 +55,7 @@ def start(arguments: argparse.Namespace) -> str:
     mostly_colour = np.mean([image.shape[-3] == 3 for image in images]) > 0.5
     channels = arguments.channels or (3 if mostly_colour else 1)
     torch.manual_seed(arguments.seed)
-    network = _first_gauge(arguments.init) if arguments.gauge else _first_network(arguments, channels)
+    network = _first_of_its_kind(arguments, channels)
     network.to(choose_device(arguments.device))
     if arguments.crop % network.multiple:
         raise InputError(f"--crop must be a multiple of {network.multiple}, not {arguments.crop}.")
@@ -74,18 +78,20 @@ def _split(images: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
 def _lessons(arguments: argparse.Namespace, used: list[Tensor], held_out: list[Tensor], channels: int) -> Lessons:
     if arguments.gauge:
         return gauge_lessons(Crops(used, 3, arguments.crop, arguments.synthetic), Crops(held_out, 3, arguments.crop, 0))
+    crops = Crops(used, channels, arguments.crop, arguments.synthetic)
+    held_out_crops = Crops(held_out, channels, arguments.crop, synthetic=0)
+    if arguments.unrolled:
+        return step_lessons(crops, held_out_crops)
     if arguments.pairs:
         draw, draw_held_out = (
             partial(examples.paired_batch, pairs, channels, arguments.crop) for pairs in (used, held_out)
         )
         return Lessons(draw, error_over_level, real_noise_check(draw_held_out, "from the other frame"))
 
-    crops = Crops(used, channels, arguments.crop, arguments.synthetic)
     if arguments.noise == "white":
         return Lessons(partial(examples.white_batch, crops), error_over_level, white_noise_check(held_out))
 
     degrade = examples.NOISES[arguments.noise]
-    held_out_crops = Crops(held_out, channels, arguments.crop, synthetic=0)
     check = real_noise_check(partial(examples.degraded_batch, held_out_crops, degrade), "under simulated noise")
     return Lessons(partial(examples.degraded_batch, crops, degrade), log_error, check)
 
@@ -95,6 +101,19 @@ def _recipe(arguments: argparse.Namespace) -> Recipe:
     if arguments.rate is None:
         given["rate"] = _RATE_FROM_SCRATCH if arguments.init == "scratch" else _RATE_OF_FINE_TUNING
     return Recipe(**given)
+
+
+def _first_of_its_kind(arguments: argparse.Namespace, channels: int) -> UNet | Gauge | Stepper:
+    if arguments.gauge:
+        return _first_gauge(arguments.init)
+    if not arguments.unrolled:
+        return _first_network(arguments, channels)
+    stepper = Stepper(channels)
+    try:
+        stepper.denoiser.load_state_dict(_first_network(arguments, channels).state_dict())
+    except RuntimeError as error:
+        raise InputError("--unrolled needs a denoiser of the bundled widths and depths; use --init bundled.") from error
+    return stepper
 
 
 def _first_gauge(init: str) -> Gauge:

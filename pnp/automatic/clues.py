@@ -22,6 +22,7 @@ class Clues:
 
     kind: str = "auto"
     jpeg_steps: np.ndarray | None = None  # the file's quantisation table, in its own units
+    white: float | None = None  # the file's full scale
     memory: dict[str, Any] | None = None  # of a film, whose frames share what was found in the first
 
     @classmethod

@@ -133,7 +133,8 @@ def _blurred(A: Any, y: Tensor, like: Tensor, choices: Choices) -> Description |
         rule=blur.rule(A, found.spectrum, found.sigma, len(y), A.circulant),
         spacing=(1,) * len(A.shape),
         suspects=blur.SUSPECTS,
-        doubts=found.doubts,
+        doubts=found.doubts(),
+        conditions=blur.conditions(found, kernel / gain, len(y)),
     )
     return Description(measurement, units, tuple(like.shape), gain)
 

@@ -11,6 +11,7 @@ from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices, as_prior
 from pnp.automatic.orientations import Turning
 from pnp.automatic.rules.base import ShortRun
+from pnp.automatic.trained import takes_trained_steps, through_trained_steps
 from pnp.errors import InputError
 from pnp.priors import TV, Prior
 from pnp.solvers import SOLVERS, Result
@@ -25,6 +26,8 @@ _DATA_PENALTY = 0.25  # of the data term's curvature, where a run is too short t
 
 def solve(measurement: Measurement, choices: Choices) -> Result:
     """One run, by the measurement's rule."""
+    if takes_trained_steps(measurement, choices):
+        return through_trained_steps(measurement, choices)
     return _Run(measurement, choices).result()
 
 

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from pnp.automatic.noise import Noise
 from pnp.automatic.rules.base import Rule
+from pnp.automatic.tones import Tones
 from pnp.automatic.wrappers import Weighted
+from pnp.networks.planner import Conditions
 from pnp.operators import Identity, Mask, Operator
 from pnp.priors import Box
 
@@ -54,6 +56,12 @@ class Measurement:
         Makes the trials on which TV may prove better than the default network. If None, it gets none.
     suspects
         What to check if the image does not fit the data. If None, the operator cannot be wrong.
+    conditions
+        What the trained steps are to be told, if they suit these data. They then replace the rule's schedule.
+    darkest
+        The least value that those steps may give, if the data show that there is one.
+    tones
+        The data and the image are light. This is how a screen would show them.
     doubts
         Those that came up while the data were measured.
     """
@@ -73,6 +81,9 @@ class Measurement:
     suspects: str | None = None
     doubts: tuple[str, ...] = ()
     black: float = 0.0
+    conditions: Conditions | None = None
+    darkest: float | None = None
+    tones: Tones = Tones()
 
     @property
     def sigma(self) -> float:

@@ -18,6 +18,7 @@ _RESULT_OPTIONS = (
     Option("figure", Kind.FILE, "input, result and convergence side by side; for several inputs, a folder"),
     Option("format", Kind.WORD, "of the files written to a folder, such as tif", placeholder="EXT"),
 )
+_SAVE_KERNEL = Option("save_kernel", Kind.FILE, "write the kernel as .npy, .tif or .png, to give to --kernel later")
 _COMMON_OPTIONS = (
     Option("overwrite", Kind.SWITCH, "replace existing files"),
     Option("json", Kind.SWITCH, "print settings and figures on standard output"),
@@ -74,6 +75,8 @@ def _add_task(commands: Any, task: Task) -> None:
         help="a file, or a folder for several inputs",
     )
     _add_options(command, task.options)
+    if task.finds_kernel:
+        _add_options(command, (_SAVE_KERNEL,))
     _add_options(command.add_argument_group("method (all automatic)"), method_options(task))
     _add_options(command, _RESULT_OPTIONS + _COMMON_OPTIONS)
 

@@ -36,6 +36,7 @@ def _request(arguments: Namespace) -> jobs.Request:
         figure=arguments.figure,
         format=arguments.format,
         overwrite=arguments.overwrite,
+        save_kernel=given.get("save_kernel"),
     )
 
 

@@ -9,6 +9,13 @@ from pnp.jobs import Done, Failed, Outcome, Report, Skipped
 from pnp.jobs.outcome import Score
 
 _SHOWN_SETTINGS = (
+    "blur",
+    "kernel_size",
+    "blur_radius",
+    "blur_sigma",
+    "gamma",
+    "highlights",
+    "filler_pixels",
     "prior",
     "first_guess",
     "solver",

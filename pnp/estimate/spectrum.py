@@ -5,7 +5,9 @@ The spectrum is modelled as (|H|² + κ)·S + σ². S is the scene's, smooth in 
 fitted by maximum likelihood (Whittle 1953).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +22,7 @@ AXIS_WIDTH = 1.5  # frequencies; the frame's own edges put power on the axes, wh
 EFFECTIVE_NOISE_STEPS = 8  # of a fixed-point iteration
 
 # log S is a sum of features. A Gaussian prior on their coefficients rules where the blur leaves no
-# signal. These are its precisions, in the order of `_scene_features`.
+# signal. These are its precisions, in the order of `scene_features`.
 PRIOR_PRECISIONS = (
     0,  # the level is free
     10,  # the slope stays within about 0.3 of `USUAL_SLOPE`
@@ -76,6 +78,13 @@ class Spectrum:
         return float(np.sqrt(np.mean(self.roughness * self.scene * self.recovered(sigma))))
 
 
+class Fit(NamedTuple):
+    scene: np.ndarray
+    coefficients: np.ndarray  # of the features, whose sum is log S
+    kernel_error: float
+    variance: float
+
+
 def fit_spectrum(
     planes: np.ndarray,
     kernel: np.ndarray,
@@ -86,9 +95,7 @@ def fit_spectrum(
     shape = planes.shape[1:]
     axis_frequencies = [*map(np.fft.fftfreq, shape[:-1]), np.fft.rfftfreq(shape[-1])]
     grid = np.meshgrid(*axis_frequencies, indexing="ij")
-    off_vertical_axis = abs(grid[-1]) > AXIS_WIDTH / shape[-1]
-    off_horizontal_axis = abs(grid[-2]) > AXIS_WIDTH / shape[-2]
-    usable = np.flatnonzero(off_vertical_axis & off_horizontal_axis)
+    usable = off_the_axes(grid, shape)
     if len(usable) < FEWEST_FREQUENCIES:
         return Spectrum(
             gain=np.full(1, (kernel**2).sum()),
@@ -103,12 +110,19 @@ def fit_spectrum(
     power = periodogram(planes, periodic).ravel()[chosen] + NEGLIGIBLE_POWER
     gain = expected_gain(kernel, shape, periodic).ravel()[chosen]
 
-    scene, kernel_error, variance = _most_likely(power, gain, _scene_features(frequencies), sigma)
+    fit = most_likely(power, gain, scene_features(frequencies), sigma)
     roughness = (4 * np.sin(np.pi * frequencies) ** 2).sum(0)
-    return Spectrum(gain, scene, roughness, kernel_error, variance**0.5)
+    return Spectrum(gain, fit.scene, roughness, fit.kernel_error, fit.variance**0.5)
 
 
-def _scene_features(frequencies: np.ndarray) -> np.ndarray:
+def off_the_axes(grid: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """The flat indices of those frequencies."""
+    off_vertical_axis = abs(grid[-1]) > AXIS_WIDTH / shape[-1]
+    off_horizontal_axis = abs(grid[-2]) > AXIS_WIDTH / shape[-2]
+    return np.flatnonzero(off_vertical_axis & off_horizontal_axis)
+
+
+def scene_features(frequencies: np.ndarray) -> np.ndarray:
     """(features, samples), from frequencies (axes, samples) in cycles per pixel."""
     squared = (frequencies**2).sum(0)
     log_squared = np.log(PIVOT * squared)
@@ -144,12 +158,12 @@ def _prior(
     return mean, precision
 
 
-def _most_likely(
+def most_likely(
     power: np.ndarray,
     gain: np.ndarray,
     features: np.ndarray,
     sigma: float | None,
-) -> tuple[np.ndarray, float, float]:
+) -> Fit:
     """S, κ and σ², by Fisher scoring. With J the derivatives of log model by the unknowns θ:
 
     score       = J·(power/model − 1) − precision·(θ − mean)
@@ -159,7 +173,8 @@ def _most_likely(
     mean, precision = _prior(power, gain, features, sigma)
     theta = mean.copy()
     for _ in range(MOST_STEPS):
-        scene = np.exp(theta[:-2] @ features)
+        coefficients = theta[:-2].copy()
+        scene = np.exp(coefficients @ features)
         kernel_error, variance = np.exp(theta[-2:])
         blurred = (gain + kernel_error) * scene
         model = blurred + variance
@@ -173,4 +188,4 @@ def _most_likely(
         kernel_error_growth = step[-2]
         if score @ step < FLAT_LIKELIHOOD and kernel_error_growth < SETTLED_GROWTH:
             break
-    return scene, float(kernel_error), float(variance)
+    return Fit(scene, coefficients, float(kernel_error), float(variance))

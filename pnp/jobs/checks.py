@@ -12,6 +12,7 @@ from pnp.jobs.request import Job, Request
 from pnp.jobs.table import MICROSCOPES, TASKS, method_options
 
 _FIGURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".pdf", ".svg")
+_KERNEL_SUFFIXES = (".npy", ".tif", ".tiff", ".png")
 # The options that take a formula in place of a file.
 _FORMULAS = {
     Kind.KERNEL: "gaussian:2, disk:3, motion:15,30 or box:9",
@@ -35,18 +36,42 @@ def check_figures(request: Request, jobs: list[Job]) -> None:
     """Each job's own request names its figure."""
     if not request.figure:
         return
+    taken = _files_in_use(request, jobs)
+    for job in jobs:
+        figure = str(job.request.figure)
+        if os.path.realpath(figure) in taken:
+            raise InputError(f"{figure} is also an input or the output; give the figure a name of its own.")
+        _check_figure(figure, request.overwrite or job.in_batch)  # a batch leaves alone one that exists
+
+
+def check_saved_kernel(request: Request, jobs: list[Job]) -> None:
+    if not request.save_kernel:
+        return
+    path = os.path.expanduser(request.save_kernel)
+    if not TASKS[request.task].finds_kernel:
+        raise InputError(f"{request.task} has no kernel to save; leave out --save-kernel.")
+    if len(jobs) > 1:
+        raise InputError("--save-kernel writes the kernel of one image; use it with one input.")
+    if Path(path).suffix.lower() not in _KERNEL_SUFFIXES:
+        raise InputError(f"{path} cannot hold a kernel exactly; end it in .npy, .tif or .png.")
+    (job,) = jobs
+    taken = _files_in_use(request, jobs)
+    if job.request.figure:
+        taken.add(os.path.realpath(job.request.figure))
+    if os.path.realpath(path) in taken:
+        raise InputError(f"{path} is also an input, the output or the figure; give the kernel a name of its own.")
+    io.check_destination(path, overwrite=request.overwrite)
+    io.check_output(job.output, overwrite=request.overwrite)  # in a folder it would be skipped, and the kernel with it
+
+
+def _files_in_use(request: Request, jobs: list[Job]) -> set[str]:
     files = [request.reference]
     for option, value in _values(request):
         if option.kind is Kind.FILE or option.kind in _FORMULAS:
             files.append(value)
     for job in jobs:
         files += [job.input, str(job.output)]
-    taken = {os.path.realpath(file) for file in files if file}
-    for job in jobs:
-        figure = str(job.request.figure)
-        if os.path.realpath(figure) in taken:
-            raise InputError(f"{figure} is also an input or the output; give the figure a name of its own.")
-        _check_figure(figure, request.overwrite or job.in_batch)  # a batch leaves alone one that exists
+    return {os.path.realpath(file) for file in files if file}
 
 
 def _check_names(request: Request) -> None:

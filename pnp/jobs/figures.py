@@ -16,6 +16,8 @@ _SHOWN_QUANTILES = (0.001, 0.999)  # so that a few wild pixels do not set the gr
 _MOST_COLOURS = 4  # a longer last axis is a width
 _DOTS_PER_INCH = 100
 _COMPARISON_INCHES = (14, 4.8)
+_KERNEL_BOUNDS = (0.0, 0.0, 0.3, 0.3)  # in the input's panel
+_KERNEL_GAMMA = 0.6  # so that the faint parts of a path show
 _GALLERY_COLUMN_INCHES = (2.7, 5.8)
 
 Pair = tuple[Sequence[np.ndarray], Sequence[str]]  # two images, and their titles
@@ -26,6 +28,8 @@ def save_comparison(path: str, before: np.ndarray, result: Result, overwrite: bo
     figure = Figure(_COMPARISON_INCHES, layout="constrained")
     left, right, curve = figure.subplots(1, 3)
     _show_pair([left, right], [before, result.image], ["Input", "Result"])
+    if result.kernel is not None and result.kernel.size > 1:
+        _show_kernel(left.inset_axes(_KERNEL_BOUNDS), result.kernel)
     curve.set(title="Convergence", xlabel="iteration", ylabel="relative change")
     if any(result.history.get("residual", ())):
         curve.semilogy(result.history["iteration"], result.history["residual"], ".-")
@@ -55,6 +59,15 @@ def _show_pair(panels: Sequence[Axes], images: Sequence[np.ndarray], titles: Seq
         panel.set_box_aspect(after.shape[0] / after.shape[1])
         panel.set_title(title, fontsize=10)
         panel.set_axis_off()
+
+
+def _show_kernel(panel: Axes, kernel: np.ndarray) -> None:
+    plane = kernel.reshape(-1, *kernel.shape[-2:]).max(0)
+    panel.imshow(plane.clip(0) ** _KERNEL_GAMMA, cmap="gray", interpolation="nearest")
+    panel.set(xticks=[], yticks=[])
+    panel.spines[:].set_color("white")
+    label = "×".join(map(str, kernel.shape))
+    panel.text(0.04, 0.03, f"kernel, {label}", color="white", fontsize=7, transform=panel.transAxes)
 
 
 def _showable(image: np.ndarray) -> np.ndarray:

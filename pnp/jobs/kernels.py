@@ -24,10 +24,12 @@ _MOST_ZOOM = 10  # voxels that differ by more have a wrong unit, or a size that 
 
 
 def channel_kernels(job: Job, picture: io.Picture) -> list[np.ndarray]:
-    """All 2-D or all 3-D, and ready to use."""
-    specs = [str(spec) for spec in as_list(job.request.options["kernel"])]
+    """All 2-D or all 3-D, and ready to use. There are none if they are to be found."""
+    specs = [str(spec) for spec in as_list(job.request.options.get("kernel"))]
     channels = channel_count(picture.slice_shape)
     _check_optics_are_used(job, specs)
+    if not specs:
+        return []
     if len(specs) == 1 and _is_microscope(specs[0]):
         specs *= channels  # each has its own wavelength
     _check_count(job, len(specs), channels)

@@ -64,6 +64,7 @@ class Task:
     keeps_format: bool = True  # whether, in a folder, an output takes its input's format
     extra_solvers: tuple[str, ...] = ()  # those that only this task has
     enlarged_by: str | None = None  # the option that multiplies the image's sides, if one does
+    finds_kernel: bool = False  # and so can save it
 
     def function(self) -> Callable[..., Any]:
         return getattr(import_module(f"pnp.tasks.{self.name}"), self.name)

@@ -12,6 +12,7 @@ import numpy as np
 from pnp import io
 from pnp.automatic.clues import Clues
 from pnp.errors import InputError
+from pnp.io.curves import carries_srgb_curve
 from pnp.io.enlarge import for_enlarged
 from pnp.io.masks import erased, read_holes
 from pnp.io.picture import channel_count
@@ -53,14 +54,24 @@ def open_blurred(job: Job) -> Iterator[Source]:
     options = _read_options(job, but=KERNEL_OPTIONS)
     with _opened(job) as (picture, separate):
         kernels = channel_kernels(job, picture)
-        volumes = kernels[0].ndim == 3
+        volumes = bool(kernels) and kernels[0].ndim == 3
+        separate = separate or len(kernels) > 1
+        if job.request.save_kernel and (separate or np.prod(picture.stack_shape) > 1):
+            raise InputError(f"{job.input} holds several images, and --save-kernel writes the kernel of one.")
+        if options.get("gamma", "auto") == "auto":
+            is_photograph = not volumes and options.get("noise") != "poisson"
+            options["gamma"] = "srgb" if is_photograph and carries_srgb_curve(picture) else "linear"
         if volumes:
             options["spacing"] = job.request.options.get("spacing") or picture.spacing
 
         def channel_options(_: Place, channel: int) -> Keywords:
+            if not kernels:
+                return options
             return options | {"kernel": kernels[channel % len(kernels)]}
 
-        yield _part_by_part(job, picture, channel_options, separate=separate or len(kernels) > 1, volumes=volumes)
+        # A shake differs from frame to frame, and with it all that is measured.
+        frames_are_alike = bool(kernels)
+        yield _part_by_part(job, picture, channel_options, separate=separate, volumes=volumes, shares=frames_are_alike)
 
 
 @contextmanager
@@ -144,14 +155,18 @@ def _part_by_part(
     *,
     separate: bool,
     volumes: bool = False,
+    shares: bool = True,
 ) -> Source:
-    """The picture as a series of slices, or of `volumes`, of which one is in memory at a time."""
+    """The picture as a series of slices, or of `volumes`, of which one is in memory at a time.
+
+    If it is a film and `shares`, what is measured of its frames holds for all.
+    """
     task = job.stand_in or job.task.function()
     outer_shape = picture.stack_shape
     if volumes:
         outer_shape = outer_shape[:-1]
     places = list(np.ndindex(outer_shape))
-    is_film = len(places) > 1 and picture.frame_interval is not None
+    is_film = shares and len(places) > 1 and picture.frame_interval is not None
     takes_noise = any(option.name == "noise" for option in job.task.options)
 
     def pixels_at(place: Place, channel: int) -> np.ndarray:
@@ -167,7 +182,7 @@ def _part_by_part(
     def restore_part(place: Place, channel: int, shared: Keywords, memory: Memory | None) -> Result:
         keywords = shared | options_of(place, channel)
         if takes_noise:
-            keywords["noise"] = Clues(keywords.get("noise", "auto"), picture.jpeg_steps, memory)
+            keywords["noise"] = Clues(keywords.get("noise", "auto"), picture.jpeg_steps, picture.white, memory)
         return task(pixels_at(place, channel), **keywords)
 
     memories: dict[tuple[Place, int], Memory] = {}

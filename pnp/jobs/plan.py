@@ -12,7 +12,7 @@ from pnp.errors import InputError
 from pnp.io.detect import dicom_files
 from pnp.io.paths import OUTPUT_FORMATS, split_folder
 from pnp.io.scan_names import images_in, is_surely_a_scan
-from pnp.jobs.checks import check_figures, check_request
+from pnp.jobs.checks import check_figures, check_request, check_saved_kernel
 from pnp.jobs.request import Job, Request
 from pnp.jobs.table import TASKS
 
@@ -45,6 +45,7 @@ def plan(request: Request) -> list[Job]:
     if figures:
         jobs = _with_figures(jobs, figures)
     check_figures(request, jobs)
+    check_saved_kernel(request, jobs)
     return jobs
 
 

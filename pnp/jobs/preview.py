@@ -122,7 +122,7 @@ class Preview:
         assert self._window is not None
         if "noise" in keywords:
             keywords["noise"] = self._knowing_the_whole(pixels, keywords)
-        kernel_shape = np.shape(keywords.get("kernel", [[1]]))
+        kernel_shape = np.shape(_kernel(keywords))
         depth_axes = (slice(None),) * (len(kernel_shape) - 2)
         frame = pixels.shape[len(depth_axes) :][:2]
         outer = _with_margin(self._window, _PRIOR_REACH + max(kernel_shape[-2:]), frame)
@@ -155,6 +155,14 @@ class Preview:
                 self._function(pixels, **keywords | measuring)
             memory.update(found)
         return replace(clues, memory=memory)
+
+
+def _kernel(keywords: Keywords) -> Any:
+    """The one that is given, or else that which was found in the whole image."""
+    if "kernel" in keywords:
+        return keywords["kernel"]
+    memory = keywords["noise"].memory if "noise" in keywords else {}
+    return memory["kernel"].kernel if "kernel" in memory else [[1]]
 
 
 class _Measured(Exception):

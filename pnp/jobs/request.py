@@ -33,6 +33,7 @@ class Request:
     figure: str | None = None  # where to draw the input, the result and the convergence
     format: str | None = None  # the extension of the files written to a folder
     overwrite: bool = False
+    save_kernel: str | None = None  # where to write the kernel that was used
 
     def own_options(self) -> dict[str, Any]:
         """The task's options that have a value, whether given or by default."""

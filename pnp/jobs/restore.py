@@ -20,6 +20,8 @@ from pnp.jobs.scores import Scores
 from pnp.jobs.source import Keywords, Source
 from pnp.solvers import Result
 
+_PNG_WHITE = 65535
+
 
 class _Restored(NamedTuple):
     """One slice, as it travels from the rank that restored it to the rank that writes it."""
@@ -86,6 +88,8 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
         tally = _Tally(job, source)
         _write(job, source, _images(slices, tally, notes))
         seconds = time.perf_counter() - started
+        if job.request.save_kernel:
+            _save_kernel(os.path.expanduser(job.request.save_kernel), tally.middle.kernel, job.request.overwrite)
         _draw(job, source, tally.middle)
         if not tally.converged:
             warn(
@@ -101,6 +105,7 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, notes: 
         stop_reason=tally.unconverged_reason or tally.middle.stop_reason,
         doubts=tally.doubts.sentences,
         warnings=notes.sentences,
+        kernel=tally.middle.kernel,
     )
     if tally.scores:
         done.score = tally.scores.total()
@@ -136,6 +141,15 @@ def _draw(job: Job, source: Source, middle: Result) -> None:
 
         before = source.view(source.indices[_middle_position(source)])
         save_comparison(job.request.figure, before, middle, job.request.overwrite)
+
+
+def _save_kernel(path: str, kernel: np.ndarray, overwrite: bool) -> None:
+    """A PNG has 16 bits, with white at the peak. The other formats keep the values, which sum to 1."""
+    like = None
+    if path.lower().endswith(".png"):
+        kernel = kernel * (_PNG_WHITE / kernel.max())
+        like = io.Picture(np.zeros(kernel.shape, np.uint16), white=_PNG_WHITE)
+    io.write_image(path, kernel, like, overwrite=overwrite)
 
 
 def _images(slices: Iterator[_Restored], tally: _Tally, notes: Notes) -> Iterator[np.ndarray]:

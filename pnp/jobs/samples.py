@@ -32,13 +32,23 @@ def _call(task: str, *arguments: np.ndarray) -> partial[Result]:
 
 def _deblur(rng: np.random.Generator) -> Sample:
     scene = _bundled("astronaut")
-    kernel = io.read_kernel("motion:15,30")
+    kernel = _shake()
     blur = Blur(kernel, scene.shape[:2], "open")
     blurred = blur(torch.tensor(scene).movedim(2, 0)).movedim(0, 2).numpy()
     blurred = blurred + rng.normal(scale=2 / 255, size=blurred.shape)
     margin = len(kernel) // 2  # the frame is smaller than the scene by the kernel's reach
     truth = scene[margin:-margin, margin:-margin]
-    return Sample(truth, blurred, "motion blur", _call("deblur", blurred, kernel))
+    return Sample(truth, blurred, "unknown shake", _call("deblur", blurred))
+
+
+def _shake() -> np.ndarray:
+    """A hook-shaped path, with its centre of mass in the middle."""
+    time = np.linspace(0, 1, 200)
+    path = np.stack([5 * np.sin(4.5 * time), 14 * time])
+    path -= path.mean(1, keepdims=True)
+    down, across = np.exp(-((path[..., None] - np.arange(-9, 10)) ** 2))
+    kernel = down.T @ across
+    return kernel / kernel.sum()
 
 
 def _inpaint(rng: np.random.Generator) -> Sample:

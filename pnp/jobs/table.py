@@ -41,17 +41,24 @@ _SLICES = Option("slices", Kind.SLICES, "which to reconstruct, from 0: 5, 0:10 o
 _ENTRIES = (
     Task(
         "deblur",
-        "undo a known blur in an image or a 3-D stack",
+        "undo shake, defocus or a known blur, in an image or a 3-D stack",
+        finds_kernel=True,
         opened_by="pnp.jobs.pictures:open_blurred",
         options=(
             Option(
                 "kernel",
                 Kind.KERNEL,
                 "a file, or gaussian:2, disk:3, motion:15,30 (length, angle), box:9, widefield or confocal; "
-                "repeat it to give each channel its own",
-                required=True,
+                "repeat it to give each channel its own (default: found)",
                 per_channel=True,
             ),
+            Option(
+                "gamma",
+                Kind.WORD,
+                "whether the values carry the sRGB curve (default: if the file says so)",
+                choices=("auto", "linear", "srgb"),
+            ),
+            Option("all_data", Kind.SWITCH, "take clipped highlights and filler as measurements too"),
             Option("raw_kernel", Kind.SWITCH, "use a 3-D PSF as it is: do not clean, centre, resample or crop it"),
             Option("na", Kind.POSITIVE, "widefield, confocal: the numerical aperture (default: from the file)"),
             Option(

@@ -78,16 +78,25 @@ class UNet(nn.Module):
             self.head_black = nn.Conv2d(4 * self.channels, self.head.out_channels, 1, bias=False)
             nn.init.zeros_(self.head_black.weight)
 
-    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        """Denoise (N, C, H, W) at the noise levels `sigma`: (N, 1, 1, 1), or a map (N, 1, H, W)."""
-        device = x.device.type
+    def forward(self, x: Tensor, sigma: Tensor, guidance: Tensor | None = None) -> Tensor:
+        """Denoise (N, C, H, W) at the noise levels `sigma`: (N, 1, 1, 1), or a map (N, 1, H, W).
+
+        `guidance` is added to the first features.
+        """
         # Full precision here: bfloat16 would round away faint noise on a bright background.
-        with torch.autocast(device, enabled=False):
+        with torch.autocast(x.device.type, enabled=False):
             level = sigma.clamp_min(LOWEST_SIGMA)
             features = self._first_features(x, level)
             if self.head_black is not None:
                 nearness = level / (level + x.clamp_min(0) / _NEAR_BLACK)
-                features = features + self.head_black(_in_cells(nearness))
+                features = features + self.head_black(in_cells(nearness))
+        if guidance is not None:
+            features = features.to(guidance.dtype).add_(guidance)
+        return x - sigma * self._noise(features)
+
+    def _noise(self, features: Tensor) -> Tensor:
+        """In units of σ."""
+        device = features.device.type
         if torch.is_autocast_enabled(device):
             features = features.to(torch.get_autocast_dtype(device))
 
@@ -99,8 +108,7 @@ class UNet(nn.Module):
         for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
             features = decoder(up(features).add_(skips.pop()))
 
-        noise = F.pixel_shuffle(self.tail(features), 2)
-        return x - sigma * noise
+        return F.pixel_shuffle(self.tail(features), 2)
 
     def _first_features(self, x: Tensor, sigma: Tensor) -> Tensor:
         """Fx/σ at half resolution."""
@@ -114,9 +122,9 @@ class UNet(nn.Module):
 
 def _packed(x: Tensor) -> Tensor:
     """With a mirrored cell all round, for the first filters."""
-    return _in_cells(F.pad(x, (2, 2, 2, 2), mode="reflect"))
+    return in_cells(F.pad(x, (2, 2, 2, 2), mode="reflect"))
 
 
-def _in_cells(x: Tensor) -> Tensor:
+def in_cells(x: Tensor) -> Tensor:
     """Each 2×2 cell as channels."""
     return F.pixel_unshuffle(x, 2).to(memory_format=torch.channels_last)

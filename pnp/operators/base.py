@@ -514,6 +514,12 @@ class Product(Operator):
     def normal(self, x: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer.normal(self.inner(x)))
 
+    def normal_diagonal(self, like: Tensor) -> Tensor | None:
+        _, rest = self.factors()
+        if not isinstance(rest, Identity):
+            return super().normal_diagonal(like)
+        return self.normal(torch.ones_like(like.real))  # both only drop entries
+
     def normal_spectrum(self, like: Tensor) -> Tensor | None:
         if self.inner.shape != self.outer.shape:
             _, rest = self.factors()

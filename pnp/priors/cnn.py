@@ -120,7 +120,7 @@ class CNN(Denoiser):
         half = self._half_precision(network, x, sigma)
         if x.dtype != torch.float64:
             x = x.float()
-        _move(network, x.device, x.dtype)
+        move(network, x.device, x.dtype)
 
         if isinstance(sigma, Tensor):
             level = sigma.to(x)
@@ -153,7 +153,7 @@ class CNN(Denoiser):
         return half
 
 
-def _move(network: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
+def move(network: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
     weight = next(network.parameters())
     if weight.device == device and weight.dtype == dtype:
         return
@@ -168,7 +168,7 @@ def _half_from(network: nn.Module, device: torch.device, half: torch.dtype) -> f
     is_ours = isinstance(network, UNet)
     if is_ours and device.type == "cpu":
         return 0.0
-    _move(network, device, torch.float32)
+    move(network, device, torch.float32)
     lowest = lowest_half_sigma(network, half)
     if is_ours and lowest <= HALF_LEVELS[0] / 255:
         return 0.0

@@ -32,6 +32,8 @@ class Result:
         Reasons to distrust the image, a sentence each.
     maps : tensor or array
         Of `pnp.mri`: the coil maps that were used. Otherwise None.
+    kernel : array
+        Of `pnp.deblur`: the kernel that was found or given, of unit sum. Otherwise None.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class Result:
     stop_reason: str = ""
     doubts: list[str] = field(default_factory=list)
     maps: Any = None
+    kernel: Any = None
 
     def __post_init__(self) -> None:
         if not self.stop_reason:

@@ -1,38 +1,56 @@
 """Deblurring."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from pnp.automatic.clues import Clues
 from pnp.automatic.options import Choices, Options, with_shared_keywords
+from pnp.automatic.rules import blur
 from pnp.automatic.tiles import TILE
 from pnp.errors import InputError
 from pnp.solvers import Result
+from pnp.tasks import blind
 from pnp.tasks.imaging import Imaging
 from pnp.tasks.kernels import unit_kernel
 from pnp.tasks.layout import each_image
+
+_FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
+_OVERSHOOT = 1.5  # floats may pass white, by noise or an earlier filter
 
 
 @with_shared_keywords
 def deblur(
     image: Any,
-    kernel: Any,
+    kernel: Any = None,
     *,
+    gamma: str = "auto",
     boundary: str = "open",
     noise: str = "auto",
     spacing: Sequence[float] | None = None,
+    all_data: bool = False,
     tile: int = TILE,
     **options: Unpack[Options],
 ) -> Result:
-    """Undo the blur of a known kernel.
+    """Undo camera shake, defocus, or the blur of a known kernel.
 
     Parameters
     ----------
     image : array or tensor
         An array is (H, W), (H, W, C) with up to four channels, or a stack of either. A tensor is
         (..., C, H, W). Under a 3-D kernel, (Z, H, W) takes the place of (H, W). Any units.
-    kernel : array or tensor
+    kernel : array or tensor, optional
         The image of a point, 2-D or 3-D, centred at index ``size // 2``. It is scaled to sum to 1.
+        By default a 2-D one is found for each image, and ``settings["blur"]`` says of which kind.
+        An image with no blur comes back as it is.
+    gamma : {"auto", "linear", "srgb"}, default "auto"
+        Whether the values are in step with the light, or carry the sRGB curve, which is then undone
+        while they are deblurred. An array has no metadata, so "auto" takes it as linear.
     boundary : {"open", "periodic"}, default "open"
         Whether the scene continues past the frame, or wraps around as in a simulation.
     noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "impulse"}, default "auto"
@@ -41,6 +59,9 @@ def deblur(
         ``settings["noise"]`` says which it found. With `sigma`, it means white noise.
     spacing : sequence of float, optional
         A voxel's (dz, dy, dx), in any one unit. By default it is a cube.
+    all_data : bool, default False
+        Take every pixel as a measurement. By default, clipped highlights and the filler that
+        registration leaves have no say, and `settings` says if there are any.
     tile : int, default 1280
         An image of more pixels a side is restored in overlapping parts, and so is a volume
         that would need over about 5 GB.
@@ -49,12 +70,14 @@ def deblur(
     Returns
     -------
     Result
-        Its `image` is floating point, with the kind, shape and units of the input.
+        Its `image` is floating point, with the kind, shape and units of the input. Its `kernel` is the
+        one that was used: an array, whose first axis counts the images if several were found.
 
     References
     ----------
     Venkatakrishnan, Bouman and Wohlberg, "Plug-and-play priors for model based reconstruction", 2013.
     Reeves, "Fast image restoration without boundary artifacts", 2005.
+    Xu, Zheng and Jia, "Unnatural L0 sparse representation for natural image deblurring", 2013.
 
     Examples
     --------
@@ -67,18 +90,78 @@ def deblur(
     >>> bool(abs(sharp - scene).mean() < abs(blurred - scene).mean() / 3)
     True
     """
-    psf = unit_kernel(kernel)
+    psf = None if kernel is None else unit_kernel(kernel)
+    ndim = 2 if psf is None else psf.ndim
     if boundary not in ("open", "periodic"):
         raise InputError(f"The boundary must be 'open' or 'periodic', not {boundary!r}.")
+    if gamma not in ("auto", "linear", "srgb"):
+        raise InputError(f"gamma must be 'auto', 'linear' or 'srgb', not {gamma!r}.")
+    clues = Clues.of(noise)
+    if gamma == "srgb" and clues.kind == "poisson":
+        raise InputError("Photon counts are in step with the light; give the noise 'poisson' or the gamma 'srgb'.")
     imaging = Imaging(
-        kernel=psf,
+        kernel=np.ones((1, 1)),
         periodic=boundary == "periodic",
-        clues=Clues.of(noise),
-        spacing=_in_pixel_widths(spacing, psf.ndim),
+        clues=clues,
+        spacing=_in_pixel_widths(spacing, ndim),
         tile=tile,
         choices=Choices(**options),
     )
-    return each_image(image, psf.ndim, lambda x, _: imaging.restore(x, image))
+    kernels = []  # one for each image
+
+    def restore(x: Tensor, _: tuple[int, ...]) -> Result:
+        white = None
+        if gamma == "srgb":
+            white = clues.shared("white", lambda: clues.white or _full_scale(x, image))
+        of_camera = replace(imaging, srgb_white=white, all_data=all_data)
+        if psf is None:
+            result = _blindly(of_camera, x, image)
+            kernels.append(result.kernel)
+            return result
+        if psf.size == 1:  # no blur, so this is denoising
+            return imaging.restore(x, image)
+        return _with_kernel(replace(of_camera, kernel=psf, suspects=blur.SUSPECTS), x, image)
+
+    result = each_image(image, ndim, restore)
+    result.kernel = _joined(kernels) if psf is None else psf
+    return result
+
+
+def _with_kernel(imaging: Imaging, x: Tensor, given: Any) -> Result:
+    result = imaging.restore(x, given)
+    result.settings["gamma"] = "linear" if imaging.srgb_white is None else "srgb"
+    return result
+
+
+def _blindly(imaging: Imaging, x: Tensor, given: Any) -> Result:
+    search = partial(blind.find_kernel, x, imaging.srgb_white, imaging.all_data, imaging.choices)
+    try:
+        found = imaging.clues.shared("kernel", search)
+    except blind.Cancelled:
+        return replace(Result.direct(x.clone()), converged=False, stop_reason="cancelled", kernel=imaging.kernel)
+    if found.kernel.size == 1:
+        result = blind.unchanged(x, found)
+    else:
+        result = _with_kernel(replace(imaging, kernel=found.kernel, suspects=blind.SUSPECTS), x, given)
+        result.settings |= found.report
+    result.kernel = found.kernel
+    return result
+
+
+def _full_scale(x: Tensor, given: Any) -> float:
+    """White, for the sRGB curve. That is nearly a power, so it matters little if this is off."""
+    if getattr(given, "dtype", None) in (np.uint8, torch.uint8):
+        return _FULL_SCALES[1]
+    peak = float(x.detach().max())
+    return next((scale for scale in _FULL_SCALES if peak <= _OVERSHOOT * scale), peak)
+
+
+def _joined(kernels: list[np.ndarray]) -> np.ndarray:
+    """Those of a stack's images, padded to one size."""
+    if len(kernels) == 1:
+        return kernels[0]
+    side = max(map(len, kernels))
+    return np.stack([np.pad(kernel, (side - len(kernel)) // 2) for kernel in kernels])
 
 
 def _in_pixel_widths(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:

@@ -21,6 +21,7 @@ from pnp.automatic.tiles import TILE, samples, tiled
 from pnp.errors import InputError
 from pnp.estimate.noise import quietest_noise
 from pnp.io.limits import check_size
+from pnp.networks.planner import Conditions
 from pnp.operators import Downsample, Operator
 from pnp.operators.blur import fast_size
 from pnp.operators.mask import Window
@@ -119,11 +120,14 @@ def _restore(
     noise = clues.shared("noise", lambda: diagnosis.noise(y, given_sigma or _level(y, diagnosis)))
     y, sigma = cleaned(y, noise, units, choices)
     sigma = sigma or _LEAST_SIGMA
-    reach = Downsample((factor, factor), factor, kernel).margin
+    reduction = Downsample((factor, factor), factor, kernel)
+    reach = reduction.margin
+    power = float(reduction.kernel.square().sum())
+    conditions = Conditions(sigma, kernel_power=power, factor=factor, is_grey=channels != 3)
 
     def restore_tile(y: Tensor) -> Result:
         A = _open_reduction(y.shape[1:], factor, kernel, reach)
-        measurement = Measurement(A, y, Noise(sigma), _rule(sigma, factor), suspects=_SUSPECTS)
+        measurement = Measurement(A, y, Noise(sigma), _rule(sigma, factor), suspects=_SUSPECTS, conditions=conditions)
         result = reconstruct(measurement, **choices.options())
         rows, columns = (slice(factor * reach, factor * (reach + side)) for side in y.shape[1:])
         return with_image(result, result.image[:, rows, columns])

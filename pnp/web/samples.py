@@ -8,7 +8,6 @@ import numpy as np
 from PIL import Image
 
 from pnp._bundled import DATA
-from pnp.jobs import TASKS
 from pnp.jobs.samples import SAMPLES
 
 
@@ -28,11 +27,8 @@ def _png(path: Path, image: np.ndarray) -> Path:
 
 
 def _deblur(new_folder: Callable[[], Path]) -> Files:
-    blurred, kernel = _arguments("deblur")
-    options = {}
-    if any(option.required for option in TASKS["deblur"].options):
-        options["kernel"] = _png(new_folder() / "kernel.png", kernel / kernel.max())
-    return Files(_png(new_folder() / "astronaut.png", blurred), options)
+    (blurred,) = _arguments("deblur")
+    return Files(_png(new_folder() / "astronaut.png", blurred), {})
 
 
 def _inpaint(new_folder: Callable[[], Path]) -> Files:

@@ -55,6 +55,13 @@ def stack(*images):
     return np.stack(images)[..., None]
 
 
+def with_lamp_and_filler(image):
+    image = image.clip(0, 1.2)
+    image[10:16, 20:26] = 1.2
+    image[:, :4] = -0.5
+    return image
+
+
 def with_hot_pixel(image):
     image = image.copy()
     image[5, 7] = 9
@@ -93,6 +100,8 @@ def case(task, *arguments, **keywords):
 
 
 CASES = {
+    "deblur-blind": case(pnp.deblur, noisy(blurred(sample("camera", 64)))),
+    "deblur-lamps-and-filler": case(pnp.deblur, with_lamp_and_filler(BLURRED), KERNEL, gamma="srgb"),
     "deblur": case(pnp.deblur, BLURRED, KERNEL),
     "deblur-colour": case(pnp.deblur, noisy(blurred(PHOTO[:32, :40], KERNEL[..., None])), KERNEL, **FEW),
     "deblur-periodic": case(pnp.deblur, BLURRED, KERNEL, boundary="periodic", prior="wavelet", **FEW),

@@ -2,11 +2,14 @@ import json
 import math
 from itertools import islice
 
+import numpy as np
 import pytest
+from scipy import ndimage
 
 from lab.benchmark.cli import main
 from lab.benchmark.data import Data
 from lab.benchmark.quality import PROTOCOLS
+from lab.benchmark.quality_shaken import psnr_at_best_shift
 
 # For each measured scan of docs/quality.md: the range of every measure of our result. Each leaves a little room
 # around the published figure, and none lets a peer's figure pass.
@@ -76,3 +79,9 @@ def test_an_unknown_protocol_is_named_beside_the_known_ones(capsys):
     printed = capsys.readouterr()
     assert "'sepia'" in printed.err and "blur-a" in printed.err
     assert not printed.out
+
+
+def test_the_best_shift_is_found_to_a_quarter_of_a_pixel():
+    image = ndimage.gaussian_filter(np.random.default_rng(0).random((60, 70)), 1)
+    truth = ndimage.shift(image, (3.25, -5.5), order=1) + 0.001
+    assert psnr_at_best_shift(image, truth, border=8) == pytest.approx(60, abs=0.01)

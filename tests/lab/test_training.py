@@ -17,6 +17,7 @@ from lab.training.gauging import gauge_lessons
 from lab.training.optimiser import Optimiser
 from lab.training.synthetic import dead_leaves
 from pnp.networks.gauge import Gauge, Reading
+from pnp.networks.stepper import load_stepper
 from pnp.networks.unet import UNet
 from tests.support import psnr, sample
 
@@ -160,3 +161,14 @@ def test_training_under_real_noise_gains_on_it(noise, channels, capsys):
         r"([\d.]+) dB under simulated noise, where the input has ([\d.]+)", capsys.readouterr().err
     ).groups()
     assert float(after) > float(before) + 0.5
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_training_through_the_steps_reaches_the_planner_and_the_denoiser(channels):
+    assert (
+        main(f"clean -o steps.safetensors --unrolled --channels {channels} --crop 48 --batch 2 --steps 4".split()) == 0
+    )
+    stepper = load_stepper(Path("steps.safetensors"), channels)
+    assert stepper.planner.answer.weight.any() and stepper.head.weight.any()  # both begin at zero
+    first = pnp.priors.load_denoiser().module(channels)
+    assert 0 < (stepper.denoiser.tail.weight - first.tail.weight).abs().max() < 1e-3

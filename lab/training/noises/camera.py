@@ -51,6 +51,12 @@ def sensor_noise(scene: Tensor) -> Tensor:
     return (sensor.frame(scene) - sensor.frame(scene)) / math.sqrt(2)
 
 
+def processed_noise(scene: Tensor) -> Tensor:
+    """The same, mostly after a camera's own filter."""
+    noise = sensor_noise(scene)
+    return _after_noise_reduction(noise, scene) if chance(0.6) else noise
+
+
 @dataclass(frozen=True)
 class _Sensor:
     """One camera at one setting. Scenes go back to its light, where the noise arises, and forward again."""

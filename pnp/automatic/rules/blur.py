@@ -10,6 +10,7 @@ from pnp.automatic.rules.base import Rule, Schedule, last_sigma
 from pnp.automatic.rules.coarse import as_white
 from pnp.estimate.noise import blockiness, brightness, noise_level
 from pnp.estimate.spectrum import Spectrum, fit_spectrum
+from pnp.networks.planner import MOST_KERNEL_ERROR, Conditions
 from pnp.operators import Operator
 
 
@@ -49,7 +50,7 @@ _PERIODIC_TOL = 2e-4
 _OPEN_TOL = 5e-4
 _OPEN_VOLUME_TOL = 2e-3
 
-_LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data; no kernel is known better than that
+LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data; no kernel is known better than that
 LEAST_NOISE = 1e-5  # keeps the weights of a noiseless image off zero
 _SUM_MARGIN = 1.15  # by which the channels' sum must be noisier to count, since it holds more texture too
 
@@ -62,7 +63,7 @@ _HARMFUL_OVER_NOISE = 2
 _HARMFUL_SIGMA = 0.01
 _WRONG_KERNEL = (
     "The image holds much detail that this kernel would have removed, so the kernel is likely wrong, "
-    f"or the noise is coarse; {SUSPECTS}."
+    "or the noise is coarse; {suspects}."
 )
 
 
@@ -72,8 +73,13 @@ class Survey(NamedTuple):
     spectrum: Spectrum
     sigma: float  # of the noise and the model's errors together
     floor: float  # of the noise and compression alone
+    white: float  # of the white noise alone
     report: dict[str, Any]
-    doubts: tuple[str, ...] = ()
+    compression: float = 0.0  # the error of JPEG's blocks
+    has_wrong_kernel: bool = False
+
+    def doubts(self, suspects: str = SUSPECTS) -> tuple[str, ...]:
+        return (_WRONG_KERNEL.format(suspects=suspects),) if self.has_wrong_kernel else ()
 
 
 def white_noise(sample: np.ndarray, channels: int) -> float:
@@ -93,20 +99,36 @@ def survey(
     """
     spectrum = fit_spectrum(sample, kernel, periodic, sigma)
     if sigma is not None:
-        return Survey(spectrum, sigma, sigma, {})
+        return Survey(spectrum, sigma, sigma, sigma, {})
     compression = 0.0
     if kernel.ndim == 2:
         compression = blockiness(brightness(sample, channels))
-    sigma = max(math.hypot(spectrum.effective_noise(), compression), as_white(coarse), _LEAST_SIGMA)
+    sigma = max(math.hypot(spectrum.effective_noise(), compression), as_white(coarse), LEAST_SIGMA)
     floor = max(math.hypot(spectrum.noise, compression), coarse)
     if kernel.ndim == 3:  # light from outside the stack always shows in the cone where a PSF passes nothing
         floor = sigma
     report = {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
     is_wrong = spectrum.kernel_error > _WRONG_KERNEL_POWER * (kernel**2).sum()
     does_harm = sigma > max(_HARMFUL_OVER_NOISE * floor, _HARMFUL_SIGMA)
-    if is_wrong and does_harm:
-        return Survey(spectrum, sigma, floor, report, (_WRONG_KERNEL,))
-    return Survey(spectrum, sigma, floor, report)
+    white = max(spectrum.noise, LEAST_SIGMA)
+    return Survey(spectrum, sigma, floor, white, report, compression, has_wrong_kernel=is_wrong and does_harm)
+
+
+def conditions(
+    found: Survey, kernel: np.ndarray, channels: int, coarse: float = 0.0, is_encoded: bool = False
+) -> Conditions | None:
+    """For the trained steps. They are for blurs of images, not for volumes or for denoising."""
+    if kernel.ndim != 2 or kernel.size == 1:
+        return None
+    power = float((kernel**2).sum())
+    return Conditions(
+        white_noise=found.white,
+        coarse_noise=max(coarse, found.compression),
+        kernel_error=min(found.spectrum.kernel_error, MOST_KERNEL_ERROR * power),
+        kernel_power=power,
+        is_grey=channels != 3,
+        is_encoded=is_encoded,
+    )
 
 
 def rule(A: Operator, spectrum: Spectrum, sigma: float, channels: int, periodic: bool) -> Rule:

@@ -54,8 +54,10 @@ def least_light(sample: Tensor, noise: PhotonNoise, black: float, is_stack: bool
     a PSF with more haze than the microscope's would dig a dark moat around the specimen.
     """
     least = max(noise.zero, min(black, noise.offset))
+    if not is_stack:
+        return least
     darkest = float(sample.cpu().quantile(_DARKEST_SHARE))
-    if not is_stack or least >= darkest:
+    if least >= darkest:
         return least
     dark_sigma = (noise.photon * (darkest - noise.zero)) ** 0.5
     is_dark = sample < darkest + _BACKGROUND_DEVIATIONS * dark_sigma

@@ -1,0 +1,96 @@
+"""A few ADMM steps, through which the denoiser and each step's ρ and σ were trained together.
+
+    x = t + (AᴴA + ρ)⁻¹ Aᴴ(y − At)      with t = z − u, in light
+    v = x + u                           as a screen shows it
+    z = D(v, σ)
+    u = m·(v − z)
+
+ρ varies with frequency, and m stands where plain ADMM has the ratio of this step's ρ to the next.
+The trainer runs the same two updates, on several problems at once.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pnp.automatic.tones import Tones
+from pnp.networks.planner import Conditions, Step
+from pnp.operators import Gradient, Identity, Operator
+from pnp.operators.spectral import filtered
+
+# For the data that were not seen. Later steps start from the denoiser's guess at them, and need fewer.
+_FIRST_CG_STEPS = 4
+_CG_STEPS = 2
+
+
+class State(NamedTuple):
+    x: Tensor  # the denoiser's last answer, z
+    u: Tensor
+    is_first: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One image of (C, H, W)."""
+
+    operator: Operator
+    light: Tensor  # the data
+    first_guess: Tensor  # as values
+    tones: Tones
+    conditions: Conditions
+    darkest: float | None = None  # the least value that the image may have
+
+    def first_state(self) -> State:
+        return State(self.first_guess, torch.zeros_like(self.first_guess), is_first=True)
+
+    def data_step(self, state: State, step: Step) -> Tensor:
+        """v."""
+        A = self.operator
+        target = self.tones.to_light(state.x - state.u)
+        cg_steps = _FIRST_CG_STEPS if state.is_first else _CG_STEPS
+        solve = A.prepare_solve([self._penalty(step)], target, cg_steps)
+        correction = solve(A.adjoint(self.light - A(target)), torch.zeros_like(target))
+        return self.tones.to_values(target + correction) + state.u
+
+    def with_guides(self, v: Tensor, state: State) -> Tensor:
+        """The batch that the denoiser takes: one colour image, or each plane as a grey one."""
+        images = [v, state.x, self.first_guess]
+        if not self.conditions.is_grey:
+            return torch.cat(images)[None]
+        return torch.stack(images, 1)
+
+    def next_state(self, v: Tensor, denoised: Tensor, step: Step) -> State:
+        z = denoised.reshape(v.shape)
+        if self.darkest is not None:
+            z = z.clamp_min(self.darkest)
+        return State(z, step.memory * (v - z))
+
+    def _penalty(self, step: Step) -> tuple[Tensor | float, Operator]:
+        shape = self.operator.shape
+        if self.conditions.factor > 1:  # a reduction's closed form is for one ρ, and its kernel has no zeros to ring
+            return step.noise_penalty, Identity(shape)
+        return 1.0, _Circulant(step.penalty(self._roughness), shape)
+
+    @cached_property
+    def _roughness(self) -> Tensor:
+        return Gradient(self.operator.shape).normal_spectrum(self.first_guess)
+
+
+class _Circulant(Operator):
+    """A penalty's T, of which a solve needs only the eigenvalues of TᴴT."""
+
+    circulant = True
+
+    def __init__(self, eigenvalues: Tensor, shape: tuple[int, ...]) -> None:
+        self.eigenvalues = eigenvalues
+        self.shape = shape
+        self.out_shape = shape
+
+    def normal(self, x: Tensor) -> Tensor:
+        return filtered(x, self.eigenvalues, len(self.shape))
+
+    def normal_spectrum(self, like: Tensor) -> Tensor:
+        return self.eigenvalues

@@ -1,0 +1,61 @@
+"""Runs the trained steps, where they suit the data and the user has asked for nothing else."""
+
+from functools import cache
+
+from pnp.automatic.arrays import with_image
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.options import Choices
+from pnp.automatic.steps import Problem, State
+from pnp.operators.counted import Counted
+from pnp.priors.stepping import SteppingDenoiser
+from pnp.solvers import Result
+from pnp.solvers.loop import iterate
+
+# Outside the noise that they were trained under, the plain schedule is safer.
+_LEAST_NOISE = 0.25 / 255
+_MOST_NOISE = 50 / 255
+
+_denoiser = cache(SteppingDenoiser)
+
+
+def takes_trained_steps(measurement: Measurement, choices: Choices) -> bool:
+    if measurement.conditions is None or not _LEAST_NOISE <= measurement.conditions.white_noise <= _MOST_NOISE:
+        return False
+    return choices.prior in (None, "cnn") and choices.solver in (None, "admm") and choices.iterations is None
+
+
+def through_trained_steps(measurement: Measurement, choices: Choices) -> Result:
+    assert measurement.conditions is not None
+    A, light = measurement.weighted()
+    counted = Counted(A)
+    first_guess = measurement.first_guess
+    if first_guess is None:
+        first_guess = A.first_guess(light)
+    tones = measurement.tones
+    conditions = measurement.conditions.strengthened(choices.strength)
+    problem = Problem(counted, light, tones.to_values(first_guess), tones, conditions, measurement.darkest)
+    denoiser = _denoiser(conditions.is_grey)
+    plan = denoiser.plan(conditions, first_guess)
+    steps = iter(plan)
+
+    def advance(state: State) -> State:
+        step = next(steps)
+        v = problem.data_step(state, step)
+        return problem.next_state(v, denoiser.at_step(problem.with_guides(v, state), step), step)
+
+    result, _ = iterate(advance, problem.first_state(), max_iter=len(plan), tol=0, callback=choices.callback)
+    if result.stop_reason != "cancelled":
+        result.stop_reason = "schedule"
+        result.converged = True
+    result.calls = counted.calls
+    result.settings = {
+        "prior": "cnn",
+        "solver": "admm",
+        "trained_steps": True,
+        "sigma": measurement.sigma,
+        "weight": float(plan[-1].noise_penalty * plan[-1].sigma ** 2),
+        "denoiser_sigmas": [float(plan[0].sigma), float(plan[-1].sigma)],
+        "iterations": result.iterations,
+        "device": str(light.device),
+    }
+    return with_image(result, tones.to_light(result.image))

@@ -1,0 +1,1 @@
+"""A photograph's blur, from the photograph alone. `find.py` is the way in."""

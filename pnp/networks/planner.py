@@ -1,0 +1,116 @@
+"""Each trained step's penalty and σ: a plain formula, and a small network that corrects it."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+MOST_KERNEL_ERROR = 2  # times the kernel's power; one that shares nothing with the true kernel errs by that
+
+# The formula. It only has to be near enough for the training to start from.
+_TYPICAL_SLOPE = 0.07  # of a photograph on [0, 1], from pixel to pixel; it turns a kernel's error into noise
+_FIRST_SIGMA = 0.08
+_LAST_SIGMA = 0.029  # under noise of 0.01
+_NOISE_EXPONENT = 0.8
+_SIGMA_PER_FACTOR = 0.012  # for each pixel that a reduction adds to its block
+_WEIGHT = 0.5  # times the noise's variance
+_FIRST_TILT = 0.25  # the first guess is most wrong at low frequencies, and later ones evenly
+_LEAST_ROUGHNESS = 0.02  # a kernel's error has no power at zero frequency, since the kernel sums to 1
+_MIDDLE_ROUGHNESS = 1.0
+
+_HIDDEN = 24
+_CORRECTIONS = 6
+
+
+class Conditions(NamedTuple):
+    """All that the steps are told of the data, which are on about [0, 1]. They never see the kernel."""
+
+    white_noise: float
+    coarse_noise: float = 0.0  # its root mean square
+    kernel_error: float = 0.0  # the sum of its squares
+    kernel_power: float = 1.0  # the same for the kernel itself
+    factor: int = 1  # of a reduction
+    is_grey: bool = False  # the channels are separate images, for the grey network
+    is_encoded: bool = False  # the blur acted on light, and a tone curve came after it
+
+    def strengthened(self, strength: float) -> "Conditions":
+        """As if every error had `strength` times the variance."""
+        return self._replace(
+            white_noise=self.white_noise * strength**0.5,
+            coarse_noise=self.coarse_noise * strength**0.5,
+            kernel_error=self.kernel_error * strength,
+        )
+
+    def features(self) -> list[float]:
+        """Each of about unit size."""
+        return [
+            math.log(self.white_noise / 0.01) / 1.5,
+            math.log(self.coarse_noise / self.white_noise + 1),
+            math.log(self.kernel_error / self.kernel_power / 0.01 + 0.01) / 3,
+            math.log(self.kernel_power / 0.03) / 1.5,
+            math.log2(self.factor),
+            float(self.is_encoded),
+        ]
+
+
+class Step(NamedTuple):
+    sigma: Tensor
+    noise_penalty: Tensor
+    kernel_penalty: Tensor
+    tilt: Tensor
+    bend: Tensor
+    memory: Tensor  # the share of the multiplier that the next step gets
+    hint: Tensor  # added to the denoiser's first features, so that it knows the step and the conditions
+
+    def penalty(self, roughness: Tensor) -> Tensor:
+        """ρ at frequencies whose |∇|² is `roughness`: the data's errors over those of the image so far.
+
+        A wrong kernel errs in step with the scene, whose power falls as 1/|∇|². So ρ rises towards
+        low frequencies, where the zeros of the blur would otherwise ring.
+        """
+        roughness = roughness + _LEAST_ROUGHNESS
+        height = torch.log(roughness / _MIDDLE_ROUGHNESS)
+        shape = torch.exp(self.tilt * height + self.bend * height**2)
+        return (self.noise_penalty + self.kernel_penalty / roughness) * shape
+
+
+class Planner(nn.Module):
+    def __init__(self, steps: int, hint_width: int) -> None:
+        super().__init__()
+        self.steps = steps
+        self.hidden = nn.Linear(len(Conditions(1).features()), _HIDDEN)
+        self.answer = nn.Linear(_HIDDEN, steps * (_CORRECTIONS + hint_width))
+        nn.init.zeros_(self.answer.weight)
+        nn.init.zeros_(self.answer.bias)
+
+    def forward(self, conditions: Conditions) -> list[Step]:
+        weight = self.hidden.weight
+        with torch.autocast(weight.device.type, enabled=False):
+            hidden = torch.tanh(self.hidden(weight.new_tensor(conditions.features())))
+            answers = self.answer(hidden).view(self.steps, -1)
+        return [_corrected(conditions, index / (self.steps - 1), answer) for index, answer in enumerate(answers)]
+
+
+def _corrected(conditions: Conditions, progress: float, answer: Tensor) -> Step:
+    """`progress` is 0 at the first step, and 1 at the last."""
+    louder, firmer, warier, tilt, bend, memory = answer[:_CORRECTIONS]
+    noise_variance = conditions.white_noise**2 + conditions.coarse_noise**2
+    kernel_variance = conditions.kernel_error * _TYPICAL_SLOPE**2
+    sigma = _usual_sigma(math.sqrt(noise_variance + kernel_variance), conditions.factor, progress)
+    per_variance = _WEIGHT / sigma**2 * firmer.exp()
+    return Step(
+        sigma=sigma * louder.exp(),
+        noise_penalty=noise_variance * per_variance,
+        kernel_penalty=kernel_variance * per_variance * warier.exp(),
+        tilt=_FIRST_TILT * (1 - progress) ** 3 + tilt / 3,
+        bend=bend / 10,
+        memory=0.65 + memory / 2,
+        hint=answer[_CORRECTIONS:],
+    )
+
+
+def _usual_sigma(noise: float, factor: int, progress: float) -> float:
+    last = _LAST_SIGMA * (noise / 0.01) ** _NOISE_EXPONENT + _SIGMA_PER_FACTOR * (factor - 1)
+    first = _FIRST_SIGMA + last
+    return first * (last / first) ** progress

@@ -1,0 +1,138 @@
+"""The scene behind a measured image or volume, tile by tile."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from pnp.automatic.arrays import with_image
+from pnp.automatic.blocks import in_blocks
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.noise import ImpulseNoise, Noise, PhotonNoise
+from pnp.automatic.options import Choices
+from pnp.automatic.reconstruct import reconstruct
+from pnp.automatic.rules import blur, counts
+from pnp.automatic.tiles import on_grid, tiled
+from pnp.automatic.tones import Tones
+from pnp.estimate.highlights import highlights
+from pnp.networks.planner import Conditions
+from pnp.operators import Blur, Identity, Operator
+from pnp.operators.blur import fast_size
+from pnp.operators.mask import Window
+from pnp.priors import Box
+from pnp.solvers import Result
+
+_PRIOR_REACH = 32  # pixels of a tile's margin that are for the prior; twice the kernel comes on top
+_LEAST_SHARED_MARGIN = 16  # voxels
+_SEAM = 2  # pixels between an open scene's opposite edges, so that these can differ
+
+
+class Findings(NamedTuple):
+    """What was measured of the whole image, in working units, and holds for each tile."""
+
+    survey: blur.Survey
+    noise: Noise
+    tones: Tones
+    bound: Box | None
+    conditions: Conditions | None
+    darkest: float | None
+    clipped_from: float | None
+    report: dict[str, Any]
+
+
+@dataclass
+class Scene:
+    kernel: np.ndarray
+    periodic: bool
+    spacing: tuple[float, ...]
+    tile: int
+    choices: Choices
+    suspects: str
+
+    @property
+    def is_open_volume(self) -> bool:
+        return self.kernel.ndim == 3 and not self.periodic
+
+    def restore(self, image: Tensor, seen: Tensor, findings: Findings) -> Result:
+        """Only the `seen` pixels of the image are data."""
+        has_highlights = False
+
+        def restore_tile(y: Tensor, seen: Tensor) -> Result:
+            nonlocal has_highlights
+            A = self._operator(y.shape[1:], wraps=self.periodic and y is image)
+            light = findings.tones.to_light(y)
+            if findings.clipped_from is not None:
+                lit = highlights(A, light, y > findings.clipped_from, findings.survey.floor)
+                has_highlights |= bool(lit.any())
+                seen = seen & ~lit
+            result = reconstruct(self._describe(A, light, seen, findings), **self.choices.options())
+            frame, _ = A.factors()
+            restored = findings.tones.to_values(frame(result.image))
+            if isinstance(findings.noise, PhotonNoise):
+                restored = findings.noise.with_filler_kept(y, restored)
+            return with_image(result, restored)
+
+        if self.is_open_volume:
+            reach = [side // 2 for side in self.kernel.shape]
+            result = in_blocks(restore_tile, [image, seen], self.tile, reach)
+        else:
+            margin = _PRIOR_REACH + 2 * max(self.kernel.shape[-2:])
+            result = tiled(restore_tile, [image, seen], self.tile, margin, wrap=self.periodic)
+        result.settings |= findings.report
+        if has_highlights:
+            result.settings["highlights"] = "clipped"
+        return result
+
+    def _describe(self, A: Operator, light: Tensor, seen: Tensor, findings: Findings) -> Measurement:
+        noise = findings.noise
+        rule = blur.rule(A, findings.survey.spectrum, noise.sigma, len(light), self.periodic)
+        conditions = findings.conditions
+        if conditions is not None:  # a frame of a colour film may itself be grey
+            conditions = conditions._replace(is_grey=len(light) != 3)
+        has_gaps = isinstance(noise, ImpulseNoise) or not seen.all()
+        measurement = Measurement(
+            operator=A,
+            data=light,
+            noise=noise,
+            rule=rule,
+            trust=seen if has_gaps else None,
+            bound=findings.bound,
+            first_guess=A.first_guess(light),
+            spacing=self.spacing,
+            suspects=self.suspects,
+            doubts=findings.survey.doubts(self.suspects),
+            conditions=conditions,
+            darkest=findings.darkest,
+            tones=findings.tones,
+        )
+        if not isinstance(noise, PhotonNoise):
+            return measurement
+        return replace(
+            measurement,
+            data=light.clamp_min(noise.zero),
+            noise=counts.expected_misfit(noise, self.is_open_volume),
+            rule=counts.rule(rule, self.is_open_volume),
+            companions=(counts.COMPANION,),
+        )
+
+    def _operator(self, frame: tuple[int, ...], wraps: bool) -> Operator:
+        if self.kernel.size == 1:
+            return Identity(frame)
+        if wraps:
+            return Blur(self.kernel, frame)
+        starts = []
+        scene = []
+        for side, kernel_side in zip(frame, self.kernel.shape, strict=True):
+            reach = kernel_side // 2
+            # The tiles of a periodic image keep the network's grid where the whole image has it.
+            start = on_grid(reach) if self.periodic else reach
+            margins = start + reach + _SEAM
+            if self.is_open_volume:
+                # Such margins would be most of a volume. So opposite faces share one, which is still
+                # wide enough to keep the light of each from the other.
+                margins = min(margins, max(reach, _LEAST_SHARED_MARGIN))
+                start = min(start, margins // 2)
+            starts.append(start)
+            scene.append(fast_size(side + margins))
+        return Window(scene, frame, starts) @ Blur(self.kernel, scene)

@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import torch
+
+import pnp
+from lab.training.captures import Example
+from lab.training.unrolled import through_steps
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.noise import Noise
+from pnp.automatic.options import Choices
+from pnp.automatic.steps import Problem
+from pnp.automatic.tones import Tones
+from pnp.automatic.trained import through_trained_steps
+from pnp.networks.planner import Conditions
+from pnp.networks.stepper import bundled_stepper
+from pnp.operators import Blur, Downsample, Mask
+from pnp.operators.mask import Window
+from pnp.priors import load_denoiser
+from tests.blur_support import ASTRONAUT, CAMERA, hook, photographed
+from tests.support import kernel, pattern, psnr, random
+
+SHAKE = hook(8, 13)
+FRAME, TRUTH = photographed(CAMERA[40:130, 80:170], SHAKE, 0.01)
+CONDITIONS = Conditions(0.01, kernel_error=1e-3, kernel_power=0.05, is_grey=True)
+
+
+def test_the_data_step_solves_its_normal_equations(monkeypatch):
+    monkeypatch.setattr("pnp.automatic.steps._FIRST_CG_STEPS", 60)
+    shape = (8, 8)
+    A = Mask(pattern((6, 6))) @ Window(shape, (6, 6), (1, 1)) @ Blur(kernel(3, 3), shape)
+    guess = random(1, *shape)
+    y = A(random(1, *shape, seed=4))
+    step = bundled_stepper(True).planner(CONDITIONS)[0]
+    problem = Problem(A, y, guess, Tones(), CONDITIONS)
+
+    matrix = np.stack([A(unit.view(1, *shape)).flatten() for unit in torch.eye(64).double()], 1)
+    waves = 4 * np.sin(np.pi * np.fft.fftfreq(8)) ** 2
+    eigenvalues = step.penalty(torch.from_numpy(np.add.outer(waves, waves))).numpy().ravel()
+    fourier = np.kron(*[np.fft.fft(np.eye(8), norm="ortho")] * 2)
+    penalty = (fourier.conj().T * eigenvalues @ fourier).real
+    rhs = matrix.T @ y.numpy().ravel() + penalty @ guess.numpy().ravel()
+    expected = np.linalg.solve(matrix.T @ matrix + penalty, rhs)
+    np.testing.assert_allclose(problem.data_step(problem.first_state(), step).ravel(), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("A", [Blur(SHAKE, (48, 48)), Downsample((48, 48), 2)], ids=["blur", "reduction"])
+def test_the_trainer_and_the_library_take_the_same_steps(A):
+    truth = torch.from_numpy(CAMERA[None, 60:108, 100:148]).float()
+    y = A(truth)
+    conditions = CONDITIONS._replace(factor=getattr(A, "factor", 1))
+    ours = through_trained_steps(Measurement(A, y, Noise(0.01), conditions=conditions), Choices()).image
+    example = Example(Problem(A, y, A.first_guess(y), Tones(), conditions), truth, torch.ones_like(truth))
+    torch.testing.assert_close(ours, through_steps(bundled_stepper(True), [example])[0], atol=1e-4, rtol=0)
+
+
+def test_they_are_the_default_and_few():
+    seen = []
+    result = pnp.deblur(FRAME, SHAKE, callback=lambda step: seen.append((step.iteration, step.max_iter)))
+    assert seen == [(step, 5) for step in range(1, 6)]
+    assert (result.settings["trained_steps"], result.converged, result.stop_reason) == (True, True, "schedule")
+    assert {"prior", "solver", "sigma", "weight", "denoiser_sigmas", "iterations"} <= result.settings.keys()
+    assert psnr(result.image, TRUTH) > psnr(FRAME, TRUTH) + 6
+    assert pnp.upscale(ASTRONAUT[:24, :24]).iterations == 4
+
+
+@pytest.mark.parametrize(
+    ("keywords", "iterations"),
+    [({"iterations": 3}, 3), ({"prior": load_denoiser()}, 16), ({"solver": "hqs"}, 16), ({"sigma": 0.4}, 16)],
+    ids=["iterations", "checkpoint", "solver", "noise beyond the training"],
+)
+@pytest.mark.filterwarnings("ignore::pnp.errors.InputWarning")
+def test_other_choices_get_the_plain_schedule(keywords, iterations):
+    result = pnp.deblur(FRAME[:40, :40], SHAKE, **keywords)
+    assert "trained_steps" not in result.settings and result.iterations == iterations
+
+
+def test_more_strength_is_smoother():
+    slopes = [abs(np.diff(pnp.deblur(FRAME, SHAKE, strength=strength).image)).mean() for strength in (0.5, 1, 2, 8)]
+    assert slopes == sorted(slopes, reverse=True)
+
+
+def test_two_or_four_channels_are_restored_as_grey_images():
+    frames = np.stack([FRAME, FRAME[::-1]], -1)
+    image = pnp.deblur(frames, SHAKE).image
+    assert psnr(image[..., 0], TRUTH) > psnr(FRAME, TRUTH) + 4
+
+
+def test_gradients_reach_the_image():
+    frame = torch.tensor(FRAME[:32, :32], requires_grad=True)
+    pnp.deblur(frame, SHAKE, sigma=0.01).image.mean().backward()
+    assert float(frame.grad.sum()) == pytest.approx(1, abs=0.05)  # an offset passes through
