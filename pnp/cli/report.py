@@ -14,6 +14,7 @@ _SHOWN_SETTINGS = (
     "blur_radius",
     "blur_sigma",
     "gamma",
+    "scene",
     "highlights",
     "filler_pixels",
     "prior",

@@ -23,6 +23,7 @@ from pnp.automatic.tones import SrgbTones, Tones
 from pnp.automatic.units import Units, spread_sample
 from pnp.errors import InputError, InputWarning
 from pnp.estimate.highlights import clipping_level
+from pnp.estimate.stars import is_starry
 from pnp.operators import Identity
 from pnp.priors import Box
 from pnp.solvers import Result
@@ -139,18 +140,26 @@ class Imaging:
             noise = self._unblurred_noise(y, diagnosis, units)
             survey = self._survey(y, tones, diagnosis, noise.sigma)
         bound = self._bound(y, noise, units)
-        if self._is_evenly_wrong(y, diagnosis, survey):
+        shows_stars = self._shows_stars(y)
+        if not shows_stars and self._is_evenly_wrong(y, diagnosis, survey):  # a star's shot noise looks like that
             diagnosis = Diagnosis("gaussian")
             noise = diagnosis.noise(y, survey.sigma, survey.floor)
 
+        report = survey.report | diagnosis.report(noise, units)
         conditions = None
-        if diagnosis.kind == "gaussian" or diagnosis.is_coarse:
+        if shows_stars:  # the trained steps are too few to give a star all its light back
+            bound = bound or Box(lower=min(units.black, float(y.min())))  # or each would get a deep, dark ring
+            report["scene"] = "stars"
+        elif diagnosis.kind == "gaussian" or diagnosis.is_coarse:
             is_encoded = self.srgb_white is not None
             conditions = blur.conditions(survey, self.kernel, len(y), diagnosis.coarse_level, is_encoded)
         darkest = units.black if float(y.min()) >= units.black - _ROUNDING else None  # then the data are light
         clipped_from = None if self.all_data else clipping_level(y)
-        report = survey.report | diagnosis.report(noise, units)
-        return Findings(survey, noise, tones, bound, conditions, darkest, clipped_from, report)
+        return Findings(survey, noise, tones, bound, conditions, darkest, clipped_from, shows_stars, report)
+
+    def _shows_stars(self, y: Tensor) -> bool:
+        is_blurred_image = self.blurs and self.kernel.ndim == 2
+        return is_blurred_image and self.srgb_white is None and is_starry(spread_sample(y))
 
     def _tones(self, y: Tensor, units: Units) -> Tones:
         if self.srgb_white is None:

@@ -38,6 +38,7 @@ class Findings(NamedTuple):
     conditions: Conditions | None
     darkest: float | None
     clipped_from: float | None
+    shows_stars: bool
     report: dict[str, Any]
 
 
@@ -87,6 +88,8 @@ class Scene:
     def _describe(self, A: Operator, light: Tensor, seen: Tensor, findings: Findings) -> Measurement:
         noise = findings.noise
         rule = blur.rule(A, findings.survey.spectrum, noise.sigma, len(light), self.periodic)
+        if findings.shows_stars and not isinstance(noise, PhotonNoise):  # counts get that many steps anyway
+            rule = blur.for_stars(rule)
         conditions = findings.conditions
         if conditions is not None:  # a frame of a colour film may itself be grey
             conditions = conditions._replace(is_grey=len(light) != 3)

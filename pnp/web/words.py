@@ -31,6 +31,7 @@ _PHRASES = {
     "center": ("Axis", "The scan turns about column {}"),
     "tilt": ("Tilt", "The axis leans by {}°"),
     "virtual_coils": ("Coils", "Combined into {}"),
+    "scene": ("Scene", "Taken for {} on a dark ground, whose light is kept"),
     "highlights": ("Highlights", "They are {}, so their values had no say"),
     "filler_pixels": ("Filler", "{} pixels of padding were left as they are"),
     "hot_pixels": ("Hot pixels", "{} were set aside"),

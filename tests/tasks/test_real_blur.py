@@ -175,4 +175,11 @@ def test_stars_keep_their_flux(kind):
     image = pnp.deblur(frame, gaussian(1.5)).image
     found = np.array([(image[row - 6 : row + 7, column - 6 : column + 7] - 100).sum() for row, column in places])
     np.testing.assert_allclose(found[fluxes > 3e4], fluxes[fluxes > 3e4], rtol=0.1)
-    assert kind != "counts" or image.min() >= 0
+    assert image.min() >= min(frame.min(), 0) - 0.1
+
+
+def test_a_dark_photograph_is_not_taken_for_stars():
+    frame, _ = photographed(ASTRONAUT[:80, 60:140] ** 3, SHAKE)
+    settings = pnp.deblur(frame, SHAKE).settings
+    assert settings["trained_steps"]
+    assert "scene" not in settings

@@ -1,7 +1,7 @@
 """The noise, weight and schedule for a blurred or noisy image, from its power spectrum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +33,7 @@ class Tuned:
 TUNED = Tuned()
 
 _STEPS = 16  # more rarely help a blur
+_STAR_STEPS = 32  # until a star has drawn in, the bound cuts off its dark rings and so adds light
 _QUICK_STEPS = 10  # enough where the data step is exact and the prior has little to fill in
 _QUICK_FROM_DETERMINED = 0.2
 _QUICK_UP_TO_SIGMA = 0.03
@@ -146,6 +147,10 @@ def rule(A: Operator, spectrum: Spectrum, sigma: float, channels: int, periodic:
         convex_solver="admm" if A.circulant else "salsa",
         tol=_PERIODIC_TOL if A.circulant else open_tol,
     )
+
+
+def for_stars(usual: Rule) -> Rule:
+    return replace(usual, schedule=usual.schedule._replace(steps=_STAR_STEPS))
 
 
 def _cnn_share(spectrum: Spectrum, determined: float) -> float:
