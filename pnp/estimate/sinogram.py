@@ -30,6 +30,8 @@ THICKEST_QUANTILE = 0.99  # not the largest value, which may be a fault
 CUT_SHARE = 0.08  # of the thickest rays; air that is only badly calibrated stays below it
 CUT_SIGMAS = 3
 
+COARSE_BINS = 8  # about the size of the marks that a network makes of noise
+
 LEAST_VIEWS = 8  # to say anything from sums to which three terms are fitted
 
 
@@ -153,6 +155,24 @@ def noise(sinogram: np.ndarray, trust: np.ndarray | None = None) -> float:
         return 0.0
     typical = np.median(roughness[roughness > 0])  # exact zeros are padding, or clipped air
     return float(typical / GAUSSIAN_MEDIAN / THIRD_DIFFERENCE_GAIN)
+
+
+def coarseness(sinogram: np.ndarray, trust: np.ndarray | None = None) -> float:
+    """How much stronger the noise is over a few bins than from one bin to the next: 1 if it is white.
+
+    A scintillator spreads each photon over several bins, but never over views. So differences between
+    the views, which must be close and in order, leave that noise and little of the object.
+    """
+    views, bins = sinogram.shape
+    if views < LEAST_VIEWS or bins < 4 * COARSE_BINS:
+        return 1.0
+    changes = np.diff(sinogram, n=3, axis=0)
+    if trust is not None:
+        changes = changes * trust[1:-2]
+    fine = noise(changes)
+    groups = changes[:, : bins - bins % COARSE_BINS].reshape(len(changes), -1, COARSE_BINS)
+    coarse = noise(groups.sum(-1)) / COARSE_BINS**0.5
+    return coarse / fine if fine else 1.0
 
 
 def inconsistency(sinogram: np.ndarray, angles: np.ndarray) -> float:

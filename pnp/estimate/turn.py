@@ -11,6 +11,8 @@ from pnp.errors import InputWarning
 
 # All the numbers here are judgements.
 FULL_TURN_GAP = 3  # a scan goes all the way round if no gap is this many times the usual one
+_ODD_HARMONICS = (1, 3, 5)
+_MOST_UNEVENNESS = 0.01  # a repeated end angle, or a view that was dropped, leaves about 1 over their number
 MIRROR_COST = 0.35  # views mirror each other if they differ by less; unrelated ones differ by 1
 _FEWEST_VIEWS = 12
 _FEWEST_BINS = 16
@@ -69,6 +71,12 @@ def is_full_turn(degrees: np.ndarray) -> bool:
     gaps = np.diff(in_turn, append=in_turn[0] + 360)
     usual = np.median(gaps[gaps > gaps.mean() / 100])  # a view that repeats another is no step
     return bool(gaps.max() < min(FULL_TURN_GAP * usual, 180))
+
+
+def is_even_turn(degrees: np.ndarray) -> bool:
+    """Whether the views are spread so evenly over a full turn that their mean favours no direction."""
+    harmonics = np.exp(1j * np.outer(_ODD_HARMONICS, np.deg2rad(degrees)))
+    return bool(abs(harmonics.mean(1)).max() < _MOST_UNEVENNESS)
 
 
 def at_angles(sinogram: np.ndarray, degrees: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from pnp.estimate.air import find_air, matter_in
 from pnp.estimate.scan_faults import Spikes
 from pnp.estimate.sinogram import bridged, stripes
 from pnp.estimate.stripes import find_stripes
+from pnp.estimate.uneven_sides import broad_stripes
 
 # Air below this share of the thickest rays is left: scatter from the object, or a faint holder, looks the same.
 FAINT_AIR = 0.01
@@ -75,7 +76,7 @@ class Corrections:
         self.stack[:, self.views] -= air.astype(self.stack.dtype)
         return self
 
-    def remove_stripes(self, center: float | None, always: bool) -> None:
+    def remove_stripes(self, center: float | None, always: bool, is_even_turn: bool = False) -> None:
         """With `always`, whatever all views share in a few bins goes, circles about the axis included."""
         if "stripes" in self.skip and not always:
             return
@@ -84,6 +85,8 @@ class Corrections:
                 offsets = stripes(sinogram[self.views])
             else:
                 offsets = find_stripes(sinogram[self.views], center)
+            if is_even_turn and center is not None and not always:
+                offsets = offsets + broad_stripes(sinogram[self.views] - offsets, center)
             if offsets.any():
                 sinogram -= offsets.astype(sinogram.dtype)
                 self.steps["stripes"] = max(self.steps.get("stripes", 0), float(abs(offsets).max()))

@@ -24,6 +24,7 @@ from pnp.errors import InputError, InputWarning
 from pnp.estimate import cut_off
 from pnp.estimate import sinogram as measure
 from pnp.estimate.axis import find_axis
+from pnp.estimate.turn import is_even_turn
 from pnp.io.limits import check_size
 from pnp.io.projections import Raw, Slabs
 from pnp.operators import Radon
@@ -146,7 +147,7 @@ class Slices:
         degrees = self._degrees[corrections.views]
         # Over a short arc, the object's own outline stands as still as a stripe.
         if self._options.rings or not limited_arc.missing_share(degrees):
-            corrections.remove_stripes(self._center, always=bool(self._options.rings))
+            corrections.remove_stripes(self._center, bool(self._options.rings), is_even_turn(degrees))
         integrals = stack[0, corrections.views]
         sound = corrections.sound[0, corrections.views]
 

@@ -14,6 +14,7 @@ from pnp.automatic.arrays import planes
 from pnp.automatic.measurement import Companion, Measurement, Split
 from pnp.automatic.noise import Noise
 from pnp.automatic.options import as_prior
+from pnp.automatic.rules import ct_texture
 from pnp.automatic.rules.base import Rule, Schedule
 from pnp.automatic.rules.ct_air import InTheMiddle
 from pnp.automatic.rules.ct_errors import Errors, Whitened, measure_errors
@@ -45,11 +46,6 @@ _CG_STEPS = 3  # the ramp filter is a good preconditioner
 _DENSE_VIEWS = 0.25  # for each bin
 _DENSE_STEPS = 10
 _TV_SHARE = 0.25  # of the work, on a real and dense scan; the network alone turns the last of its noise into cracks
-# From a noise in the image of this level on, the excess is at least a power of it.
-_HARMLESS_NOISE = 0.13
-_NOISE_EXPONENT = 0.4
-_MOST_FOR_NOISE = 1.6
-_TEXTURE_FREQUENCY = 0.1  # cycles a pixel
 
 _LEAVE_OUT_EVERY = 8  # views; with more left out, the trial would be of a much sparser scan
 _MOST_VIEWS_FOR_TV = 0.4  # for each pixel of the side; with more, TV has no gaps to fill, and loses at every edge
@@ -74,6 +70,7 @@ class Slice:
     bound: Box | None
     noise: Noise
     knee: float = 0.0  # of the filter against smooth errors; 0 for none
+    coarseness: float = 1.0  # of the noise
     photons: Tensor | None = None  # the root of each ray's count, over that of a usual ray through the object
     sound: Tensor | None = None  # 0 for a ray that has no say, else 1
     matter_share: float = 1.0  # of the side; the rest is air
@@ -113,12 +110,10 @@ class Slice:
 
     @property
     def least_excess(self) -> float:
-        """On a noisy, dense scan, less leaves texture. Trials cannot show that, since binning takes the noise away."""
         if not self.companions:
             return 1.0
         in_image = self.noise.sigma / self.A.out_shape[0] ** 0.5
-        excess = min((in_image / _HARMLESS_NOISE) ** _NOISE_EXPONENT, _MOST_FOR_NOISE)
-        return max(1.0, excess / math.sqrt(1 + self.knee / _TEXTURE_FREQUENCY))  # the filter has done that much
+        return ct_texture.least_excess(in_image, self.coarseness, self.knee)
 
     @property
     def trial_binning(self) -> int:
@@ -203,7 +198,7 @@ def with_errors(whole: Slice, errors: Errors, given_sigma: float | None) -> tupl
     if is_exact or not whole.can_leave_out:
         return replace(whole, noise=replace(noise, sigma=given_sigma or errors.as_white)), False
 
-    whole = replace(whole, noise=noise, knee=errors.knee)
+    whole = replace(whole, noise=noise, knee=errors.knee, coarseness=errors.coarseness)
     views, bins = whole.A.out_shape
     if views >= _DENSE_VIEWS * bins:
         if not (errors.is_just_noise or errors.inconsistency is None):

@@ -37,6 +37,7 @@ class Errors(NamedTuple):
     least: float  # that, or the error of any model
     inconsistency: float | None  # None if the scan cannot show it
     bins: int
+    coarseness: float = 1.0  # of the noise
 
     @property
     def is_just_noise(self) -> bool:
@@ -59,15 +60,17 @@ class Errors(NamedTuple):
 def measure_errors(A: Radon, data: np.ndarray, trust: np.ndarray | None = None, is_cut_off: bool = False) -> Errors:
     white = sinogram.noise(data, trust)
     least = max(white, _MODEL_ERROR * float(data.std()) + _LEAST_SIGMA)
-    if is_cut_off:
-        return Errors(white, least, None, data.shape[1])
     geometry = A.geometry
+    in_turn = np.argsort(geometry.angles)
+    coarseness = sinogram.coarseness(data[in_turn], None if trust is None else trust[in_turn])
+    if is_cut_off:
+        return Errors(white, least, None, data.shape[1], coarseness)
     degrees = np.rad2deg(geometry.angles)
     if math.isfinite(geometry.source) and turn.is_full_turn(degrees):
         # Only parallel rays have equal sums, so the fan's are sorted into those.
         fan_angles = np.arctan(geometry.positions / geometry.source)
         data = turn.at_angles(data, degrees, degrees[:, None] + np.rad2deg(fan_angles)) * np.cos(fan_angles) ** 3
-    return Errors(white, least, sinogram.inconsistency(data, geometry.angles), data.shape[1])
+    return Errors(white, least, sinogram.inconsistency(data, geometry.angles), data.shape[1], coarseness)
 
 
 class Whitened(Operator):
