@@ -34,8 +34,8 @@ def through_trained_steps(measurement: Measurement, choices: Choices) -> Result:
     tones = measurement.tones
     conditions = measurement.conditions.strengthened(choices.strength)
     problem = Problem(counted, light, tones.to_values(first_guess), tones, conditions, measurement.darkest)
-    denoiser = _denoiser(conditions.is_grey)
-    plan = denoiser.plan(conditions, first_guess)
+    denoiser = _denoiser(conditions.is_grey, first_guess.device, first_guess.dtype)
+    plan = denoiser.plan(conditions)
     steps = iter(plan)
 
     def advance(state: State) -> State:

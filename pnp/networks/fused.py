@@ -48,12 +48,14 @@ def _fusable(layer: nn.Conv2d, x: Tensor) -> bool:
 def _arguments(layer: nn.Conv2d, x: Tensor) -> tuple:
     """The layer as oneDNN takes it: weight, bias, padding, stride, dilation and groups."""
     wanted = (x.shape, x.dtype, [_state(parameter) for parameter in layer.parameters()])
-    if layer not in _prepared or _prepared[layer].made_for != wanted:
+    prepared = _prepared.get(layer)  # read once: another thread may replace it, for another precision
+    if prepared is None or prepared.made_for != wanted:
         geometry = (list(layer.padding), list(layer.stride), list(layer.dilation), layer.groups)
         weight = torch.ops.mkldnn._reorder_convolution_weight(layer.weight.to(x.dtype), *geometry, list(x.shape))
         bias = None if layer.bias is None else layer.bias.to(x.dtype)
-        _prepared[layer] = _Prepared(wanted, (weight, bias, *geometry))
-    return _prepared[layer].arguments
+        prepared = _Prepared(wanted, (weight, bias, *geometry))
+        _prepared[layer] = prepared
+    return prepared.arguments
 
 
 def _state(parameter: Tensor) -> tuple[int, int]:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +21,8 @@ from pnp.networks.probe import HALF_LEVELS, lowest_half_sigma
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
 from pnp.priors.base import Denoiser
+
+Network = TypeVar("Network", bound=nn.Module)
 
 _SMALL = 128**2  # below this many pixels, half precision saves little time
 
@@ -64,7 +68,7 @@ def load_denoiser(path: str | PathLike | None = None, *, sigma: float | None = N
 
 def load_coarse_denoiser() -> "CNN":
     """The bundled networks for the noise of cameras, microscopes, interpolation and JPEG."""
-    return CNN(cache(partial(_load_bundled, "coarse-")), "auto")
+    return SharedCNN("coarse-")
 
 
 def _load_bundled(prefix: str, colour: bool) -> nn.Module:
@@ -116,11 +120,10 @@ class CNN(Denoiser):
 
     def _denoise(self, x: Tensor, sigma: Scalar) -> Tensor:
         """`x` is real, and (N, C, H, W)."""
-        network = self.module(x.shape[1])
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        network = self._placed(self.module(x.shape[1]), x.device, dtype)
         half = self._half_precision(network, x, sigma)
-        if x.dtype != torch.float64:
-            x = x.float()
-        move(network, x.device, x.dtype)
+        x = x.to(dtype)
 
         if isinstance(sigma, Tensor):
             level = sigma.to(x)
@@ -135,8 +138,17 @@ class CNN(Denoiser):
             return torch.where(denoised.isfinite(), denoised, x)
         return denoised
 
+    def _placed(self, network: nn.Module, device: torch.device, dtype: torch.dtype) -> nn.Module:
+        """The network itself is moved, since its owner may be training it."""
+        weight = next(network.parameters())
+        if weight.device == device and weight.dtype == dtype:
+            return network
+        if not has_doubles(weight.device):  # nor can it make them on the way out
+            network.cpu()
+        return network.to(device, dtype)
+
     def _half_precision(self, network: nn.Module, x: Tensor, sigma: Scalar) -> torch.dtype | None:
-        """That in which to run the network, or None for the precision of `x`."""
+        """That in which to run the network, which is where `x` is, or None for the precision of `x`."""
         if self._precision == "bfloat16":
             return torch.bfloat16
         is_training = x.requires_grad or next(network.parameters()).requires_grad
@@ -153,22 +165,32 @@ class CNN(Denoiser):
         return half
 
 
-def move(network: nn.Module, device: torch.device, dtype: torch.dtype) -> None:
-    weight = next(network.parameters())
-    if weight.device == device and weight.dtype == dtype:
-        return
-    if not has_doubles(weight.device):  # nor can it make them on the way out
-        network.cpu()
-    network.to(device, dtype)
+class SharedCNN(CNN):
+    """Bundled networks that serve all the callers in a process. `prefix` begins the names of their files.
+
+    Each device and precision has a copy. A move would take the weights from under another thread's call, or from a
+    backward pass that is yet to come.
+    """
+
+    def __init__(self, prefix: str = "") -> None:
+        super().__init__(cache(partial(_load_bundled, prefix)), "auto")
+        self._copies = cache(copy_for)
+
+    def _placed(self, network: nn.Module, device: torch.device, dtype: torch.dtype) -> nn.Module:
+        return self._copies(network, device, dtype)
+
+
+def copy_for(network: Network, device: torch.device, dtype: torch.dtype) -> Network:
+    with torch.inference_mode(False):  # the next caller may want gradients, even if this one does not
+        return deepcopy(network).to(device, dtype)
 
 
 def _half_from(network: nn.Module, device: torch.device, half: torch.dtype) -> float:
     """The lowest σ at which `half` is accurate enough."""
     # Ours is trained in bfloat16, and rounds only its estimate of the noise, so weaker noise is no harder.
-    is_ours = isinstance(network, UNet)
+    is_ours = any(isinstance(part, UNet) for part in network.modules())
     if is_ours and device.type == "cpu":
         return 0.0
-    move(network, device, torch.float32)
     lowest = lowest_half_sigma(network, half)
     if is_ours and lowest <= HALF_LEVELS[0] / 255:
         return 0.0

@@ -1,27 +1,32 @@
 """The denoiser of the trained steps, fitted to any image and precision as the other networks are."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
 from pnp.networks.fitting import denoise_any_image
 from pnp.networks.planner import Conditions, Step
 from pnp.networks.stepper import GUIDES, Stepper, bundled_stepper
-from pnp.priors.cnn import CNN, move
+from pnp.priors.cnn import CNN, copy_for
+
+_USUAL_NOISE = 0.01
 
 
 class SteppingDenoiser(CNN):
-    def __init__(self, is_grey: bool) -> None:
-        self._stepper = bundled_stepper(is_grey)
+    """For one device and precision. Its weights never move, so all callers can share it."""
+
+    def __init__(self, is_grey: bool, device: torch.device, dtype: torch.dtype) -> None:
+        self._stepper = copy_for(bundled_stepper(is_grey), device, dtype)
+        self._on_trial = _OnTrial(self._stepper)
         super().__init__(lambda colour: self._stepper.denoiser, "auto")
 
-    def plan(self, conditions: Conditions, like: Tensor) -> list[Step]:
-        move(self._stepper, like.device, like.dtype)
+    def plan(self, conditions: Conditions) -> list[Step]:
         return self._stepper.planner(conditions)
 
     def at_step(self, images: Tensor, step: Step) -> Tensor:
         """`images` is what `Stepper` takes."""
         denoiser = self._stepper.denoiser
-        half = self._half_precision(denoiser, images, step.sigma)
+        half = self._half_precision(self._on_trial, images, step.sigma)
         sigma = step.sigma.expand(len(images), 1, 1, 1)
         with torch.autocast(images.device.type, half, enabled=half is not None):
             denoised = denoise_any_image(_Hinted(self._stepper, step.hint), images, sigma)
@@ -42,3 +47,17 @@ class _Hinted:
 
     def __call__(self, images: Tensor, sigma: Tensor) -> Tensor:
         return self.stepper(images, sigma, self.hint)
+
+
+class _OnTrial(nn.Module):
+    """The whole network as a plain denoiser, for the check of half precision: a last step, with blurred guides."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        super().__init__()
+        self.stepper = stepper
+        self.channels = stepper.denoiser.channels
+
+    def forward(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        last_step = self.stepper.planner(Conditions(_USUAL_NOISE))[-1]
+        blurred = F.avg_pool2d(noisy, 3, stride=1, padding=1, count_include_pad=False)
+        return _Hinted(self.stepper, last_step.hint)(torch.cat([noisy] + GUIDES * [blurred], 1), sigma)

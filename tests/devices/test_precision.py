@@ -1,12 +1,18 @@
 """Networks on a GPU run in half precision, if a test image shows that it does no harm."""
 
+from copy import deepcopy
 from unittest.mock import patch
 
 import pytest
 import torch
 
+import pnp
+from pnp.networks.planner import Conditions
 from pnp.networks.precision import fast_half
+from pnp.networks.stepper import bundled_stepper
 from pnp.priors import load_denoiser
+from pnp.priors.stepping import SteppingDenoiser
+from tests.devices.cases import KERNEL, blurred, noisy
 from tests.devices.standin import NAME, plug_in
 from tests.support import psnr, random, sample
 
@@ -77,6 +83,35 @@ def test_a_network_comes_back_from_mps_for_doubles():
     prior = load_denoiser()
     image, _ = denoised(prior, NOISY[:16, :16])
     torch.testing.assert_close(prior(NOISY[:16, :16].double(), 0.05).float(), image)
+
+
+@pytest.mark.standin
+@pytest.mark.parametrize(("half", "name"), [(torch.float16, "camera"), (torch.bfloat16, "astronaut")])
+def test_the_trained_steps_take_half_precision_at_next_to_no_cost(half, name):
+    sharp = sample(name, 128)
+    frame = noisy(blurred(sharp, KERNEL.reshape(5, 5, *[1] * (sharp.ndim - 2))))
+    with patch("pnp.priors.cnn.fast_half", return_value=None):
+        exact = pnp.deblur(frame, KERNEL, device="cpu").image
+    gpu = plug_in(like_mps=True)
+    with patch("pnp.priors.cnn.fast_half", return_value=half):
+        result = pnp.deblur(frame, KERNEL, device=NAME)
+    assert result.settings["trained_steps"]
+    assert gpu.convolved[-1] == (half, True)
+    assert abs(psnr(result.image, sharp) - psnr(exact, sharp)) < 0.02
+
+
+@pytest.mark.standin
+def test_the_check_of_the_trained_steps_covers_their_guides():
+    stepper = deepcopy(bundled_stepper(True))
+    stepper.head.weight[0, 0, 0, 0] = 2**17  # beyond float16, and of no effect while the two guides are equal
+    stepper.head.weight[0, 4, 0, 0] = -(2**17)
+    gpu = plug_in(like_mps=True)
+    with patch("pnp.priors.stepping.bundled_stepper", return_value=stepper):
+        denoiser = SteppingDenoiser(True, torch.device(NAME), torch.float32)
+    images = torch.stack([NOISY, CLEAN, CLEAN])[None].to(NAME)
+    image = denoiser.at_step(images, denoiser.plan(Conditions(0.02))[0]).cpu()
+    assert gpu.convolved[-1][0] == torch.float32
+    assert psnr(image[0, 0], CLEAN) > psnr(NOISY, CLEAN) + 3
 
 
 @pytest.mark.parametrize(("capability", "half"), [((6, 1), None), ((7, 5), torch.float16), ((8, 0), torch.bfloat16)])
