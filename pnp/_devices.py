@@ -9,8 +9,13 @@ from torch import Tensor
 Value = TypeVar("Value")
 
 _SINGLES = {torch.float64: torch.float32, torch.complex128: torch.complex64}
-# MPS, cuFFT, cuBLAS and cuDNN raise a plain RuntimeError.
-_MEMORY_PHRASES = ("out of memory", "ALLOC_FAILED")
+# These come in a plain RuntimeError.
+_MEMORY_PHRASES = (
+    "out of memory",  # MPS, and CUDA's driver
+    "Invalid buffer size",  # MPS, for one tensor beyond its limit
+    "ALLOC_FAILED",  # cuFFT, cuBLAS and cuDNN 8
+    "ALLOCATION_FAILED",  # cuDNN 9
+)
 
 
 def has_doubles(device: torch.device) -> bool:
@@ -44,7 +49,7 @@ def in_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
     return x.to(dtype)
 
 
-def is_out_of_memory(error: RuntimeError) -> bool:
+def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(phrase in str(error) for phrase in _MEMORY_PHRASES)
 
 

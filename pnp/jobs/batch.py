@@ -4,6 +4,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from pnp._devices import is_out_of_memory
 from pnp.automatic.arrays import choose_device
 from pnp.automatic.options import Choices
 from pnp.errors import InputError, SolverError
@@ -123,7 +124,7 @@ def _attempt(job: Job, shared: dict[str, Any], ranks: Ranks, watch: Watch) -> Ou
     except (InputError, SolverError, MemoryError) as error:
         failure = error
     except RuntimeError as error:
-        if "memory" not in str(error):  # torch has no MemoryError of its own
+        if "memory" not in str(error) and not is_out_of_memory(error):  # torch has no MemoryError of its own
             raise
         failure = MemoryError()
     if ranks.count > 1:  # the others are waiting on this rank, and must not go on without it

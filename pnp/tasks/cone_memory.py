@@ -20,10 +20,14 @@ _GIGABYTE = 2**30
 
 def free_memory(device: torch.device) -> float:
     """What this process may still take. The ranks on one machine share its memory evenly."""
+    ranks = int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
     if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
+        # The driver counts as taken what torch keeps from earlier work, such as the last scan of a folder.
+        kept = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        sharers = math.ceil(ranks / torch.cuda.device_count())
+        return torch.cuda.mem_get_info(device)[0] / sharers + kept
     free = min(psutil.virtual_memory().available, _free_in_group())
-    return free / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    return free / ranks
 
 
 def refuse_unless_fits(needed: float, free: float, shape: tuple[int, ...], where: str = "memory") -> None:

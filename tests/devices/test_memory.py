@@ -1,14 +1,17 @@
 """A GPU that runs out of memory gets smaller tiles."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
 import torch
 
 import pnp
+from pnp import jobs
 from pnp._devices import halving_tiles
 from pnp.priors import load_denoiser
+from pnp.tasks.cone_memory import free_memory
 from tests.devices.cases import KERNEL, PSF, TV, blurred, noisy, scene
 from tests.devices.standin import NAME, plug_in
 from tests.support import psnr
@@ -20,6 +23,13 @@ TASKS = {
     "inpaint": lambda **options: pnp.inpaint(STRIP, np.eye(*STRIP.shape) + np.eye(*STRIP.shape, 400), **options),
     "upscale": lambda **options: pnp.upscale(STRIP[:, :260], **options),
 }
+SHORTAGES = [
+    torch.OutOfMemoryError(),
+    RuntimeError("MPS backend out of memory"),
+    RuntimeError("Invalid buffer size: 9.75 GiB"),
+    RuntimeError("cuFFT error: CUFFT_ALLOC_FAILED"),
+    RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED"),
+]
 
 
 def with_share_of_peak(share, work):
@@ -65,16 +75,31 @@ def test_a_network_halves_its_own_tile(shape):
 
 
 @pytest.mark.standin
+@pytest.mark.parametrize(("width", "share", "tiles"), [(520, 0.85, None), (260, 0.85, 2)], ids=["network", "image"])
+def test_the_trained_steps_halve_their_tiles(width, share, tiles):
+    """A narrow image is too short for the network to cut, so the task has to."""
+
+    def deblur(**options):
+        return pnp.deblur(STRIP[:, :width], KERNEL, **options)
+
+    pnp.deblur(STRIP[:, :24], KERNEL, device=NAME)  # the weights go to the device
+    gpu = with_share_of_peak(share, lambda: deblur(device=NAME))
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        result = deblur(device=NAME)
+    assert gpu.refusals > 0
+    assert (result.settings["trained_steps"], result.settings.get("tiles")) == (True, tiles)
+    assert any("ran out of memory" in str(each.message) for each in heard) == bool(tiles)
+    assert psnr(result.image, deblur(device="cpu").image) > 45
+
+
+@pytest.mark.standin
 def test_with_room_nothing_is_cut():
     gpu = with_share_of_peak(1.0, lambda: TASKS["deblur"](device=NAME, **TV))
     assert "tiles" not in TASKS["deblur"](device=NAME, **TV).settings
     assert gpu.refusals == 0
 
 
-@pytest.mark.parametrize(
-    "error",
-    [torch.OutOfMemoryError(), RuntimeError("MPS backend out of memory"), RuntimeError("CUFFT_ALLOC_FAILED")],
-)
+@pytest.mark.parametrize("error", SHORTAGES)
 def test_halving_ends_at_the_least_tile(error):
     def attempt(tile):
         tried.append(tile)
@@ -95,3 +120,24 @@ def test_another_error_is_not_tried_again():
     with pytest.raises(RuntimeError, match="illegal"):
         halving_tiles(attempt, 1000, 200)
     assert tried == [1000]
+
+
+@pytest.mark.parametrize("error", SHORTAGES)
+def test_a_file_that_does_not_fit_fails_in_plain_words(error, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise error
+
+    monkeypatch.setattr("pnp.jobs.batch.restore_file", refuse)
+    np.save(tmp_path / "in.npy", STRIP)
+    (outcome,) = jobs.run(jobs.Request("denoise", [str(tmp_path / "in.npy")], tmp_path / "out.npy")).outcomes
+    assert "not enough memory" in outcome.message
+
+
+@pytest.mark.parametrize(("ranks", "free"), [("", 1600), ("2", 1600), ("3", 1100)])
+def test_a_cone_beam_gets_its_share_of_the_gpu_and_what_torch_keeps(ranks, free, monkeypatch):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", ranks)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (1000, 8000))
+    monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)
+    monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
+    assert free_memory(torch.device("cuda")) == free
