@@ -6,6 +6,7 @@ from importlib import import_module
 import pytest
 import torch
 
+from pnp.gpu import trust
 from pnp.operators import ConeBeam, Identity, Radon
 from pnp.priors import TV
 from pnp.solvers import admm
@@ -98,9 +99,26 @@ def test_triton_disagrees(work, factor, expected, needs_triton, untried, monkeyp
     assert_falls_back(work, expected, untried, "disagrees")
 
 
-def test_a_lack_of_memory_is_not_held_against_the_kernel(needs_triton, untried, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):
-        patch.setattr("pnp.gpu.radon.launch", raising(torch.OutOfMemoryError()))
+def test_triton_is_there_but_cannot_be_imported(untried, tmp_path, monkeypatch):
+    (tmp_path / "triton.py").write_text("raise OSError('a library is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "triton", raising=False)
+    with pytest.warns(RuntimeWarning, match="failed.*a library is missing"):
+        assert not trust.is_trusted("A kernel", lambda like: import_module("triton"), torch.ones(1, device=untried))
+
+
+def test_a_trial_that_left_the_adjoint_out_does_not_vouch_for_it(needs_triton, untried, monkeypatch):
+    monkeypatch.setattr("pnp.gpu.radon.back_project", lambda *_: None)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+        expected = radon(untried)
+    assert_falls_back(radon, expected, untried, "disagrees")
+
+
+@pytest.mark.parametrize("error", [torch.OutOfMemoryError(), RuntimeError("Triton Error [CUDA]: out of memory")])
+def test_a_lack_of_memory_is_not_held_against_the_kernel(error, needs_triton, untried, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr("pnp.gpu.radon.launch", raising(error))
         radon(untried)
     launches = []
     after_each_launch(radon, launches.append, monkeypatch)
