@@ -10,12 +10,16 @@ import torch.distributed as dist
 from pnp.errors import SolverError
 
 
+class LostContact(SolverError):
+    """No more messages can be sent."""
+
+
 @contextmanager
 def collective() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise SolverError("Contact with another rank was lost; it has probably failed, so see its output.") from error
+        raise LostContact("Contact with another rank was lost; it has probably failed, so see its output.") from error
 
 
 def from_first(value: Any) -> Any:

@@ -15,12 +15,12 @@ from pnp.automatic.options import Choices
 from pnp.automatic.reconstruct import reconstruct
 from pnp.automatic.rules.ct_errors import Whitened
 from pnp.automatic.scan_trials import reconstruct_filtered
-from pnp.errors import InputError, InputWarning
+from pnp.errors import InputError, InputWarning, SolverError
 from pnp.operators import Identity, Operator, Radon
 from pnp.priors import Box
 from pnp.solvers import Result
 from pnp.solvers.problem import Problem
-from pnp.tasks.collectives import collective, from_first, wire_for
+from pnp.tasks.collectives import LostContact, collective, from_first, wire_for
 from pnp.tasks.shared_views import SharedViews, views_of
 
 # Both inner solves start from their last result, so a few steps keep up with the outer iteration.
@@ -69,7 +69,13 @@ def _led_by_the_first(A: Radon, measurement: Measurement, choices: Choices, rank
     """The usual run, with its projections shared: a denoiser's schedule is too short for consensus to settle."""
     scan = SharedViews(A, measurement.data.device)
     if rank == 0:
-        result = _as_usual(_on(scan, measurement), choices)
+        try:
+            result = _as_usual(_on(scan, measurement), choices)
+        except LostContact:
+            raise
+        except (InputError, SolverError) as error:
+            scan.dismiss(error)  # a caller that goes on to its next slice would leave the others waiting
+            raise
         scan.dismiss()
         image = result.image
         from_first(with_image(result, None))
@@ -120,6 +126,7 @@ def _by_consensus(A: Radon, measurement: Measurement, choices: Choices, rank: in
         "sigma": measurement.sigma,
         "weight": weight,
         "iterations": result.iterations,
+        "device": str(own_data.device),
     }
     result.doubts = list(measurement.doubts)
     for doubt in result.doubts:

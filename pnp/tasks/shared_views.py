@@ -59,10 +59,13 @@ class SharedViews(Operator):
     def serve(self) -> None:
         """Do this rank's share of each projection, until the first rank calls `dismiss`."""
         while order := from_first(None):
+            if isinstance(order, Exception):
+                raise order
             self._together(torch.empty(order.shape, dtype=order.dtype, device=self._wire), order.is_adjoint)
 
-    def dismiss(self) -> None:
-        from_first(None)
+    def dismiss(self, error: Exception | None = None) -> None:
+        """The others raise the `error`, if there is one."""
+        from_first(error)
 
     def firsts(self, image: Tensor) -> Tensor:
         """The first rank's image, on every rank. The others give any tensor of its shape and precision."""

@@ -69,18 +69,25 @@ def test_two_ranks_share_views_under_the_network():
 
 THREE_RANKS = """
 import multiprocessing, os, warnings
+from datetime import timedelta
 import numpy as np, torch.distributed as dist
 import pnp.tasks.ct
 from pnp.operators import Radon
 
 def run(rank):
-    dist.init_process_group("gloo", f"file://{os.getcwd()}/store", rank=rank, world_size=3)
+    dist.init_process_group("gloo", f"file://{os.getcwd()}/store", timedelta(minutes=5), rank=rank, world_size=3)
     views = []
     adjoint = Radon.adjoint
     Radon.adjoint = lambda A, y: views.append(y.shape[-2]) or adjoint(A, y)
     cases = np.load("cases.npy", allow_pickle=True)
+    y, keywords = cases[0]
+    try:  # only the first rank calls the prior, yet all must hear of it, and stay in step
+        pnp.ct(y, split_views=True, **keywords | {"prior": lambda x, sigma: x * np.nan})
+    except pnp.SolverError as error:
+        failure = str(error)
+    views.clear()
     results = [pnp.ct(y, split_views=True, **keywords) for y, keywords in cases]
-    np.savez(f"rank{rank}", *[result.image for result in results], views=views)
+    np.savez(f"rank{rank}", *[result.image for result in results], views=views, failure=failure)
 
 warnings.simplefilter("ignore")
 ranks = [multiprocessing.get_context("fork").Process(target=run, args=[rank]) for rank in range(3)]
@@ -110,6 +117,7 @@ def test_every_rank_gets_the_image_of_one_process_from_unequal_shares():
     for rank, share in enumerate([10, 10, 9]):
         saved = np.load(f"rank{rank}.npz")
         assert min(map(psnr, (saved["arr_0"], saved["arr_1"]), alone)) > 50
+        assert "NaN" in str(saved["failure"]) or "diverged" in str(saved["failure"])
         assert list(saved["views"]).count(share) > 20
         assert list(saved["views"]).count(29) <= len(cases)
 
