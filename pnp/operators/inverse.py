@@ -66,6 +66,7 @@ def normal_inverse(penalties: _Terms, like: Tensor, steps: int | None) -> Invers
     response = _circulant_response(penalties, like)
 
     def circulant_inverse(rhs: Tensor) -> Tensor:
+        # No buffers are kept: given `out=`, torch's FFTs allocate all the same, and then copy.
         return filtered(rhs, response, len(shape))
 
     if all(T.circulant for _, T in penalties):

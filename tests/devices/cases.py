@@ -15,9 +15,11 @@ from lab.fit.volumes import body, exact_projections
 from pnp.operators import Blur, Downsample, Fourier, Mask, NonUniformFourier, Radon
 from pnp.solvers.loop import iterate
 from tests import mri_support as mri
+from tests.blur_support import hook
 from tests.support import sample
 from tests.test_recorded import KERNEL, blurred, counts, noise, noisy, scene, sinogram, with_impulses
 
+SHAKE = hook(8, 13)
 GREY = noisy(scene())
 BLURRED = noisy(blurred(scene()))
 WIDE = noisy(blurred(scene(24, 200)))
@@ -55,11 +57,19 @@ def stack(*images):
     return np.stack(images)[..., None]
 
 
-def with_lamp_and_filler(image):
-    image = image.clip(0, 1.2)
-    image[10:16, 20:26] = 1.2
+def lamp_and_filler():
+    sharp = 0.55 * scene()
+    sharp[10:13, 20:23] = 30
+    image = noisy(blurred(sharp, SHAKE), 0.01).clip(0, 1.2)
+    image[image == image[image < 1.2].max()] = 1.19  # with nothing just below the top, it would be a drawing
     image[:, :4] = -0.5
     return image
+
+
+def stars():
+    sky = np.full((32, 40), 0.05)
+    sky[[8, 15, 24], [30, 9, 21]] = [6, 4, 5]
+    return noisy(blurred(sky), 0.005)
 
 
 def with_hot_pixel(image):
@@ -101,8 +111,11 @@ def case(task, *arguments, **keywords):
 
 CASES = {
     "deblur-blind": case(pnp.deblur, noisy(blurred(sample("camera", 64)))),
-    "deblur-lamps-and-filler": case(pnp.deblur, with_lamp_and_filler(BLURRED), KERNEL, gamma="srgb"),
+    "deblur-lamps-and-filler": case(pnp.deblur, lamp_and_filler(), SHAKE, gamma="srgb"),
+    "deblur-stars": case(pnp.deblur, stars(), KERNEL),
     "deblur": case(pnp.deblur, BLURRED, KERNEL),
+    "deblur-steps-colour": case(pnp.deblur, noisy(blurred(PHOTO[:32, :40], KERNEL[..., None])), KERNEL, gamma="srgb"),
+    "deblur-steps-tiles": case(pnp.deblur, WIDE, KERNEL, tile=100),
     "deblur-colour": case(pnp.deblur, noisy(blurred(PHOTO[:32, :40], KERNEL[..., None])), KERNEL, **FEW),
     "deblur-periodic": case(pnp.deblur, BLURRED, KERNEL, boundary="periodic", prior="wavelet", **FEW),
     "deblur-poisson": case(pnp.deblur, counts(blurred(scene())), KERNEL, noise="poisson", **FEW),
@@ -129,6 +142,7 @@ CASES = {
     "inpaint-soft": case(pnp.inpaint, GREY, ndimage.gaussian_filter(1.0 * (scene() > 0.7), 0.8), **TV),
     "inpaint-sparse": case(pnp.inpaint, GREY, noise(GREY.shape, 2) > -1),
     "upscale": case(pnp.upscale, PHOTO[:20, :24], **FEW),
+    "upscale-steps": case(pnp.upscale, PHOTO[:20, :24]),
     "upscale-stack": case(pnp.upscale, stack(GREY, BLURRED)[:, :16, :16], 3, kernel=KERNEL, sigma=0.02, **FEW),
     "upscale-tiles": case(pnp.upscale, WIDE[:, :100], tile=100, **TV),
     "ct": case(pnp.ct, SINOGRAM, HALF_TURN),

@@ -21,6 +21,7 @@ HALF_ROUNDING = 1e-2
 # Between them, these take every way into a task and out of it.
 ONE_OF_EACH = ["deblur-stack", "denoise-stack", "inpaint-stack", "upscale", "ct-fan", "cone-fdk", "mri-many-coils"]
 ONE_OF_EACH += ["mri-maps", "mri-folded", "reconstruct-batch", "reconstruct-fourier"]
+ONE_OF_EACH += ["deblur-blind", "deblur-lamps-and-filler"]
 
 
 @cache
@@ -46,8 +47,25 @@ def assert_same(found, expected, tolerance=ROUNDING):
 
 
 def assert_solved_on(device, result):
-    places = np.ravel(result.settings.get("device", device))  # a back-projection names none
+    if "prior" not in result.settings:  # a back-projection names no device
+        return
+    places = np.ravel(result.settings["device"])
     assert all(place is None or place.startswith(device) for place in places), places
+
+
+@pytest.mark.parametrize(
+    ("name", "signs"),
+    [
+        ("deblur-blind", {"blur", "trained_steps"}),
+        ("deblur-lamps-and-filler", {"highlights", "filler_pixels", "trained_steps"}),
+        ("deblur-stars", {"scene"}),
+        ("deblur-steps-colour", {"trained_steps"}),
+        ("deblur-steps-tiles", {"trained_steps", "tiles"}),
+        ("upscale-steps", {"trained_steps"}),
+    ],
+)
+def test_a_case_takes_the_path_that_it_is_named_for(name, signs):
+    assert signs <= on_cpu(name).settings.keys()
 
 
 @pytest.mark.standin
@@ -129,7 +147,7 @@ def test_every_solver_without_doubles(solver):
 
 
 @pytest.mark.standin
-@pytest.mark.parametrize("name", ["deblur-colour", "ct-fan", "mri-maps"])
+@pytest.mark.parametrize("name", ["deblur-colour", "deblur-steps-colour", "ct-fan", "mri-maps"])
 def test_gradients_reach_the_data(name):
     def gradient(device):
         task, _, _ = CASES[name]
