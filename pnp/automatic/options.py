@@ -12,12 +12,12 @@ from pnp import solvers
 from pnp.errors import InputError
 from pnp.priors import TV, Prior, Wavelet, load_denoiser
 from pnp.priors.base import Denoiser
-from pnp.priors.cnn import CNN, load_coarse_denoiser
+from pnp.priors.cnn import CNN, SharedCNN, load_coarse_denoiser
 from pnp.solvers.loop import Progress
 
 SOLVERS = tuple(sorted(solvers.SOLVERS))
 _LEAST_GIVEN_SIGMA = 1e-4  # in working units; a given 0 would leave no weight at all
-_bundled_network = lru_cache(1)(load_denoiser)
+_bundled_network = lru_cache(1)(SharedCNN)
 _bundled_coarse_network = lru_cache(1)(load_coarse_denoiser)
 
 Function = TypeVar("Function", bound=Callable[..., Any])

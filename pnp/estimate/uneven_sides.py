@@ -36,11 +36,11 @@ def broad_stripes(sinogram: np.ndarray, center: float) -> np.ndarray:
     differing = _bands((here - opposite) / 2)
 
     # An error in the axis makes the sides differ too, in step with their slope.
-    slope = np.gradient(sum(shared))
-    axis_error = sum(differing) @ slope / (slope @ slope + _TINY)
+    slope = np.gradient(np.sum(shared, 0))
+    axis_error = np.sum(differing, 0) @ slope / (slope @ slope + _TINY)
     differing = [band - axis_error * np.gradient(other) for band, other in zip(differing, shared, strict=True)]
 
-    height = np.median(abs(sum(differing))) / GAUSSIAN_MEDIAN  # the median passes over the outline
+    height = np.median(abs(np.sum(differing, 0))) / GAUSSIAN_MEDIAN  # the median passes over the outline
     if height < max(_LEAST_HEIGHT * noise(sinogram) / (2 * views) ** 0.5, _LEAST_SHARE * mean_view.max()):
         return offsets
     for blur, shared_band, differing_band in zip(_BLURS, shared, differing, strict=True):

@@ -17,6 +17,7 @@ SINGLE = torch.tensor(BLURRED).float()
 DOUBLE = torch.tensor(BLURRED)
 TASKS = {
     "steps": lambda x: pnp.deblur(x, KERNEL).image,
+    "white": lambda x: pnp.denoise(x, noise="gaussian").image,
     "coarse": lambda x: pnp.denoise(x, noise="coarse").image,
 }
 
