@@ -18,6 +18,9 @@ from pnp.jobs.plan import plan
 from pnp.jobs.request import Request
 from pnp.jobs.source import Keywords, Source
 from pnp.solvers import Result
+from pnp.tasks.blind import Blind
+
+FoundKernels = dict[tuple[int, int], np.ndarray]  # by slice and channel
 
 _PRIOR_REACH = 32  # pixels of margin; the kernel's side comes on top
 _GRID = 16  # a part begins on a multiple of this, so JPEG's blocks and a network's pooling stay in place
@@ -43,17 +46,19 @@ class Window(NamedTuple):
 class Preview:
     """A request's one input, kept open, so that what was measured for one look serves the next.
 
-    It writes no result, and drops the warnings, which the whole job will give.
+    It writes no result, and drops the warnings, which the whole job will give. The search for a kernel
+    takes longer than all else, so it is left out for those in `kernels`, to which new ones are added.
     """
 
-    def __init__(self, request: Request, watch: Watch) -> None:
+    def __init__(self, request: Request, watch: Watch, kernels: FoundKernels | None = None) -> None:
         job = replace(plan(request)[0], stand_in=self._restore_window)
         self._task = job.task
         self._function = job.task.function()
         self._memories: dict[tuple[int, int], Memory] = {}  # by slice and channel
+        self._kernels = {} if kernels is None else kernels
         self._index = 0
         self._channel = 0
-        self._window: Window | None = None
+        self._window: Window | None = None  # None while the whole is only measured
         self._files = ExitStack()
         with _quietly(watch):
             self._shared = _shared_keywords(request.method)
@@ -71,6 +76,13 @@ class Preview:
     def is_volume(self) -> bool:
         """Whether a scan's slices can only be reconstructed all together."""
         return self._source.depth is not None
+
+    def find_kernels(self, position: int, watch: Watch) -> None:
+        """Measure a slice that is to be deblurred with no kernel, and restore none of it."""
+        self._index = position
+        self._channel = 0
+        self._window = None
+        self._restore(position, 1.0, watch, self._source.size)
 
     def of_picture(self, position: int, window: Window, strength: float, watch: Watch) -> np.ndarray:
         """`window` of the picture's slice at `position`, which counts through time and depth."""
@@ -119,9 +131,10 @@ class Preview:
 
     def _restore_window(self, pixels: np.ndarray, **keywords: Any) -> Result:
         """Stands in for the task, and is called for each channel that is restored alone."""
-        assert self._window is not None
         if "noise" in keywords:
             keywords["noise"] = self._knowing_the_whole(pixels, keywords)
+        if self._window is None:
+            return Result.direct(np.zeros((1, 1)))
         kernel_shape = np.shape(_kernel(keywords))
         depth_axes = (slice(None),) * (len(kernel_shape) - 2)
         frame = pixels.shape[len(depth_axes) :][:2]
@@ -144,16 +157,21 @@ class Preview:
     def _knowing_the_whole(self, pixels: np.ndarray, keywords: Keywords) -> Clues:
         """The clues, with a memory of the scale, noise and spectrum that the task finds in all of `pixels`."""
         clues: Clues = keywords["noise"]
+        part = (self._index, self._channel)
+        self._channel += 1
         memory = clues.memory  # a film has its own
         if memory is None:
-            memory = self._memories.setdefault((self._index, self._channel), {})
-            self._channel += 1
+            memory = self._memories.setdefault(part, {})
         if not memory:
             found: Memory = {}  # apart, so that a cancel leaves no half of it
+            if part in self._kernels:
+                found["kernel"] = Blind(self._kernels[part], report={}, doubts=[])
             measuring = {"noise": replace(clues, memory=found), "prior": _stop, "solver": None}
             with suppress(_Measured):
                 self._function(pixels, **keywords | measuring)
             memory.update(found)
+            if "kernel" in found:
+                self._kernels[part] = found["kernel"].kernel
         return replace(clues, memory=memory)
 
 

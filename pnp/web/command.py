@@ -33,6 +33,10 @@ class Command:
     flags: Flags
     format: str | None = None  # the output's extension; by default the one that a batch would choose
 
+    @property
+    def is_blind(self) -> bool:
+        return self.task.finds_kernel and "--kernel" not in self.flags
+
     def with_flag(self, flag: str, value: object) -> "Command":
         return replace(self, flags={**self.flags, flag: [str(value)]})
 

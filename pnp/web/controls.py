@@ -17,6 +17,7 @@ class Controls:
     def __init__(self, *, on_strength: Callable[[], Any], on_restore: Callable[[], Any]) -> None:
         self._work: Work | None = None
         self._doing = ""
+        self._doing_first = ""
         with ui.element("section").classes("controls"):
             with ui.element().classes("progress") as self._progress:
                 with ui.element():
@@ -46,11 +47,15 @@ class Controls:
     def reset_strength(self) -> None:
         self._slider.value = _STRENGTHS.index(1)
 
-    async def run(self, doing: str, function: Callable[[Work[Value]], Value]) -> Value:
-        """Follow `function` in the worker. It is stopped by the button, or if the caller is cancelled."""
+    async def run(self, doing: str, function: Callable[[Work[Value]], Value], *, first: str | None = None) -> Value:
+        """Follow `function` in the worker. It is stopped by the button, or if the caller is cancelled.
+
+        `first` is what it is doing until it reports any progress.
+        """
         work = Work(function)
         self._work = work
         self._doing = doing
+        self._doing_first = first or doing
         self._show_progress(True)
         try:
             return await work.value()
@@ -83,4 +88,4 @@ class Controls:
         elif work.fraction:
             self._status.text = f"{self._doing}: {work.fraction:.0%}, {work.seconds:.0f} s"
         else:
-            self._status.text = f"{self._doing}: {work.seconds:.0f} s"
+            self._status.text = f"{self._doing_first}: {work.seconds:.0f} s"

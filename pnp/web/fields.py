@@ -1,5 +1,6 @@
 """A widget for each option in the table of tasks, chosen by the option's kind."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,9 @@ from pnp.web.tab import Tab, discard, files_in
 
 FIELD_STYLE = "outlined dense stack-label hide-bottom-space"
 
-_EXAMPLES = {Kind.KERNEL: "a file, or motion:15,30", Kind.ANGLES: "a file, or 0:180", Kind.SPACING: "DZ,DY,DX"}
+_EXAMPLES = {Kind.ANGLES: "automatic, a file, or 0:180", Kind.SPACING: "DZ,DY,DX"}
 _AUTOMATIC = "automatic"
+_SPACE_IN_A_FORMULA = re.compile(r"(?<=[,:])\s+")
 
 
 class Field:
@@ -41,13 +43,18 @@ def field_for(option: Option, tab: Tab, on_change: Callable[[], Any], on_error: 
         else:
             field = _Text(option, on_change)
         if option.help:
-            ui.label(option.help).classes("hint")
+            ui.label(_hint(option)).classes("hint")
     return field
 
 
 def _title(option: Option) -> str:
     """As its flag, which the messages name."""
     return option.name.replace("_", " ").capitalize()
+
+
+def _hint(option: Option) -> str:
+    """A field cannot be repeated, as a flag can."""
+    return (option.help or "").replace("repeat it", "list several")
 
 
 class _Switch(Field):
@@ -81,7 +88,7 @@ class _Text(Field):
     def values(self) -> list[str] | None:
         texts = [self.input.value.strip()]
         if self._option.per_channel:
-            texts = self.input.value.split()
+            texts = _SPACE_IN_A_FORMULA.sub("", self.input.value).split()
         return [checked_text(self._option, text) for text in texts if text] or None
 
 
@@ -115,7 +122,7 @@ class FileField(Field):
         self._option = option
         self._on_change = on_change
         self._on_error = on_error
-        self._takes_formula = option.kind in _EXAMPLES
+        self._takes_formula = option.kind in (Kind.KERNEL, Kind.ANGLES)
         self._folder: Path | None = None
         self._paths: list[Path] = []
         self._text = _Text(option, on_change)

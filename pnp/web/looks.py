@@ -1,4 +1,4 @@
-"""Previews and plain reconstructions. All of this runs in the worker."""
+"""Previews and plain reconstructions. Whatever is given a `Work` runs in the worker."""
 
 from pathlib import Path
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from pnp.errors import InputError
 from pnp.jobs.listener import Watch
-from pnp.jobs.preview import Preview, Window
+from pnp.jobs.preview import FoundKernels, Preview, Window
 from pnp.web.command import Command, Reader
 from pnp.web.layers import Layer
 from pnp.web.tab import Tab
@@ -15,6 +15,8 @@ from pnp.web.work import Work
 # Of a preview, in the result's pixels.
 _FIRST_SIDE = 256  # little enough to deblur in a second or two
 LONGEST_SIDE = 1280  # about what a window shows at full size
+
+_BEAR_ON_THE_BLUR = ("--gamma", "--all-data", "--channels", "--noise")  # photon noise settles the gamma
 
 
 class Looks:
@@ -25,6 +27,7 @@ class Looks:
         self._read_command = read_command
         self._command: Command | None = None
         self._preview: Preview | None = None
+        self._kernels: dict[tuple, FoundKernels] = {}
 
     def close(self) -> None:
         if self._preview is not None:
@@ -43,6 +46,24 @@ class Looks:
         self._opened(command, work.watch).save_plain(path, work.watch)
         return Layer.of_file(str(path), _plain_name(command))
 
+    def find_kernels(self, command: Command, position: int, work: Work) -> None:
+        self._opened(command, work.watch).find_kernels(position, work.watch)
+
+    def kernels(self, command: Command, position: int) -> list[np.ndarray]:
+        """Those that have been found for a slice: one, or one for each channel."""
+        found = self._found_by(command).copy()  # the worker may be adding to it
+        return [kernel for (index, _), kernel in found.items() if index == position]
+
+    def keep_kernel(self, command: Command, position: int, kernel: np.ndarray) -> None:
+        """One that the whole job found, for all channels."""
+        self._found_by(command)[position, 0] = kernel
+
+    def _found_by(self, command: Command) -> FoundKernels:
+        if not command.is_blind:
+            return {}
+        choices = [str(command.flags.get(flag)) for flag in _BEAR_ON_THE_BLUR]
+        return self._kernels.setdefault((command.input, *choices), {})
+
     def restored(
         self, command: Command, shown: Layer, position: int, window: Window, strength: float, work: Work
     ) -> np.ndarray:
@@ -57,10 +78,11 @@ class Looks:
         return preview.of_scan(position, strength, work.watch)
 
     def _opened(self, command: Command, watch: Watch) -> Preview:
+        command = command.without("--strength")  # each look gives its own
         if self._preview is None or command != self._command:
             self.close()
             request = self._read_command(command.words(self._tab.new_folder()))
-            self._preview = Preview(request, watch)
+            self._preview = Preview(request, watch, self._found_by(command))
             self._command = command
         return self._preview
 

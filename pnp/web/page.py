@@ -28,6 +28,7 @@ from pnp.web.report import Report
 from pnp.web.samples import WRITERS
 from pnp.web.stage import Patch, Stage
 from pnp.web.tab import Tab, discard
+from pnp.web.words import FINDING_THE_BLUR, NO_BLUR_TO_PREVIEW
 from pnp.web.work import afterwards
 
 _PAUSE_SECONDS = 0.4  # work starts only when the typing or sliding has rested this long
@@ -44,6 +45,7 @@ class Page:
         self._looks = Looks(tab, read_command)
         self._activity: asyncio.Task | None = None
         self._is_restoring = False
+        self._is_finding_blur = False  # for a preview, which reads the strength and the view afterwards
         self._previews = False  # whether the strength has been tried since the last result
         self._result_folder: Path | None = None
         self._restored: tuple | None = None  # the choices that gave the result
@@ -92,7 +94,10 @@ class Page:
 
     def _on_strength(self) -> None:
         self._previews = True
-        self._follow(may_zoom=True)
+        if self._is_finding_blur:
+            self._mark_outdated()
+        else:
+            self._follow(may_zoom=True)
 
     def _follow(self, *, may_zoom: bool) -> None:
         self._mark_outdated()
@@ -105,7 +110,7 @@ class Page:
             self._start(self._refresh)
 
     def _on_move(self) -> None:
-        if self._form.task.keeps_format:  # a scan's preview is of the whole slice
+        if self._form.task.keeps_format and not self._is_finding_blur:  # a scan's preview is of the whole slice
             self._on_slice()
 
     def _on_restore(self) -> None:
@@ -128,6 +133,7 @@ class Page:
     def _start(self, activity: Callable[[], Awaitable[None]]) -> None:
         if self._activity is not None:
             self._activity.cancel()
+        self._is_finding_blur = False
         if not self._tab.is_closed:
             self._activity = background_tasks.create(self._reported(activity), context=self._client)
 
@@ -158,7 +164,7 @@ class Page:
             await asyncio.sleep(_PAUSE_SECONDS)
         if self._form.task.keeps_format:
             await self._show_picture(self._form.input)
-        elif self._stage.after is None:
+        elif self._stage.after is None or self._previews:  # other options may give other slices than the result's
             await self._show_scan(self._form.command())
         if self._previews:
             await self._preview(may_zoom=may_zoom)
@@ -187,6 +193,9 @@ class Page:
             return
         command = await self._command()
         position = self._stage.position
+        if command.is_blind and not await self._finds_blur(command, position):
+            self._report.say(NO_BLUR_TO_PREVIEW, "note")
+            return
         strength = self._controls.strength
         made_for = (self._choices(), position)
         windows = [Window(0, 0, before.width, before.height)]
@@ -200,6 +209,15 @@ class Page:
             look = partial(self._looks.restored, command, before, position, window, strength)
             image = await self._controls.run("Preview", look)
             await self._stage.show_patch(Patch(image, window, f"Preview, strength {strength:g}", made_for))
+
+    async def _finds_blur(self, command: Command, position: int) -> bool:
+        if not self._looks.kernels(command, position):
+            self._is_finding_blur = True
+            try:
+                await self._controls.run(FINDING_THE_BLUR, partial(self._looks.find_kernels, command, position))
+            finally:
+                self._is_finding_blur = False
+        return any(kernel.size > 1 for kernel in self._looks.kernels(command, position))
 
     async def _windows(self, command: Command, may_zoom: bool) -> list[Window]:
         factor = 1
@@ -223,13 +241,18 @@ class Page:
                 discard(folder)
 
     async def _restore_into(self, folder: Path) -> None:
+        if self._form.task.keeps_format:  # Restore may have been pressed before it was shown
+            assert self._form.input is not None
+            await self._show_picture(self._form.input)
+            await self._stage.render()
         choices = self._choices()
         command = await self._command()
         if self._controls.strength != 1:
             command = command.with_flag("--strength", f"{self._controls.strength:g}")
         words = command.words(folder)
         request = self._read_command(words)
-        report = await self._controls.run("Restoring", lambda work: jobs.run(request, work, work.stop))
+        first = FINDING_THE_BLUR if command.is_blind else None
+        report = await self._controls.run("Restoring", lambda work: jobs.run(request, work, work.stop), first=first)
         done = report.outcomes[0]
         if isinstance(done, jobs.Failed):
             raise InputError(done.message)
@@ -241,6 +264,8 @@ class Page:
         drawn_mask = None
         if self._drawing.file is not None and str(self._drawing.file) in words:
             drawn_mask = Path(shutil.copy(self._drawing.file, folder))  # the next stroke replaces the original
+        if done.kernel is not None and self._stage.before is not None:
+            self._looks.keep_kernel(command, self._stage.before.slices // 2, done.kernel)
         self._report.show(done, as_typed(words, self._tab), _kernel_of(done, request), drawn_mask)
         self._mark_outdated()
         await self._compare(command, done.output)
@@ -251,13 +276,14 @@ class Page:
         except InputError:
             self._report.say("The result is ready, but cannot be shown in this format.", "note")
             return
+        self._report.set_stack(after.slices > 1)
         before = self._stage.before
         if not command.task.keeps_format:
+            self._shown_for = command.without("--strength")
             await self._stage.show(after)  # it stays if the next step is cancelled
             path = output.with_name("plain.tif")
             before = await self._controls.run("Comparing", partial(self._looks.whole_scan, command, path))
-        elif before is None:
-            before = await run.io_bound(Layer.of_file, command.input, "Before")
+        assert before is not None
         await self._stage.show(before, after)
 
     def _set_restoring(self, is_restoring: bool) -> None:

@@ -1,5 +1,6 @@
 """What is said of a result: its download, doubts, settings, kernel and command."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -43,6 +44,9 @@ class Report:
         if self._outdated is not None:
             self._outdated.visible = is_outdated
 
+    def set_stack(self, is_stack: bool) -> None:
+        self._stack_hint.visible = is_stack
+
     def show(self, done: Done, command: str, kernel: np.ndarray | None, drawn_mask: Path | None) -> None:
         self.clear()
         self._result.visible = True
@@ -53,6 +57,8 @@ class Report:
                 with ui.element():
                     self._result_file(done.output)
                     _table(explained(done))
+                    self._stack_hint = ui.label("These are the middle slice's.").classes("hint")
+                    self._stack_hint.visible = False
                 if kernel is not None:
                     self._kernel(kernel)
             for warning in done.warnings:
@@ -87,7 +93,9 @@ class Report:
 
     def _command(self, command: str, drawn_mask: Path | None) -> None:
         with ui.element().classes("command"):
-            ui.label(command).classes("text")
+            with ui.element().classes("text"):
+                for word in re.findall(r"\S+\s*", command):  # apart, so that no line ends inside a flag
+                    ui.label(word)
             copy = ui.button(icon="content_copy", on_click=lambda: _copy(command), color=None)
             copy.props('flat dense round size=sm aria-label="Copy the command" title="Copy the command"')
         if drawn_mask is not None:

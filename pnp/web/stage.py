@@ -83,6 +83,7 @@ class Stage:
             clear = ui.button("Clear", on_click=lambda: self.set_strokes([]), color=None)
             for button in (undo, clear):
                 button.props("flat dense no-caps")
+            ui.label("Paint over what is to be filled.").classes("hint")
 
     def _set(self, name: str, value: object) -> None:
         self._viewer.props[name] = value

@@ -6,6 +6,10 @@ from typing import Any
 from pnp.jobs import Done
 from pnp.jobs.options import Task
 
+FINDING_THE_BLUR = "Finding the blur"
+_TRY_DENOISE = "If the image is grainy, choose Denoise"
+NO_BLUR_TO_PREVIEW = f"No blur was found that can be undone, so there is nothing to preview. {_TRY_DENOISE}."
+
 _NOISES = {
     "gaussian": "Fine, even grain",
     "poisson": "Photon noise, which grows with the light",
@@ -24,6 +28,7 @@ _PRIORS = {
     "cnn": "A neural network",
     "tv": "Total variation, which favours flat parts with sharp edges",
     "wavelet": "Wavelets, which favour smooth parts with few edges",
+    "spline": "A smooth surface through the known pixels",
 }
 # The settings that need only a heading and a phrase around their value.
 _PHRASES = {
@@ -73,6 +78,8 @@ def _method(done: Done) -> str:
     if done.settings.get("solver") == "fbp":
         return "Filtered back-projection"
     prior = _named(done.settings.get("prior"), _PRIORS)
+    if not prior and done.settings.get("blur") == "none":
+        return f"The image was left as it is. {_TRY_DENOISE}"
     if not prior:
         return "The image was left as it is"
     if done.iterations <= 1:

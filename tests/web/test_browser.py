@@ -7,18 +7,21 @@ import subprocess
 import sys
 from contextlib import chdir
 from io import BytesIO
+from itertools import cycle
 from urllib.parse import urljoin
 
 import numpy as np
 import pytest
 import tifffile
 import torch
-from PIL import Image
+from PIL import ExifTags, Image
+from scipy.ndimage import convolve
+from scipy.signal import correlate
 
 from pnp.cli import main
 from pnp.io import write_image
 from pnp.jobs import TASKS
-from pnp.jobs.samples import SAMPLES
+from pnp.jobs.samples import SAMPLES, _shake
 from pnp.jobs.table import method_options
 from pnp.operators import Radon
 from tests.support import psnr, sample
@@ -37,6 +40,18 @@ READ_CANVAS = """([side, places]) => {
     const at = (place, length) => Math.floor(length / 2 + (place + 0.5 - side / 2) * zoom);
     const pen = canvas.getContext("2d");
     return places.map(([x, y]) => [...pen.getImageData(at(x, canvas.width), at(y, canvas.height), 1, 1).data]);
+}"""
+
+# Keeps all that the progress says.
+HEAR_STATUS = """() => {
+    window.heard = [];
+    new MutationObserver(() => heard.push(document.querySelector(".status").textContent))
+        .observe(document.querySelector(".status"), { subtree: true, characterData: true, childList: true });
+}"""
+DROP = """() => {
+    const dataTransfer = new DataTransfer();
+    dataTransfer.items.add(new File(["1 2"], "dropped.txt"));
+    document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
 }"""
 
 
@@ -227,10 +242,108 @@ def test_the_blurred_sample_is_restored_with_no_typing_and_its_kernel_is_shown(u
     blurred = SAMPLES["deblur"](np.random.default_rng(0))
     restored = np.array(Image.open(user.download())) / 255
     assert psnr(restored, blurred.truth) > psnr(blurred.before, blurred.truth) + 3
-    kernel = user.page.get_by_alt_text("The kernel").get_attribute("src")
-    shown = np.array(Image.open(BytesIO(user.page.request.get(urljoin(user.page.url, kernel)).body())))
-    rows, columns = np.nonzero(shown > 128)
-    assert np.corrcoef(rows, columns)[0, 1] < -0.8  # the blur is a line that rises to the right
+    address = user.page.get_by_alt_text("The kernel").get_attribute("src")
+    shown = np.array(Image.open(BytesIO(user.page.request.get(urljoin(user.page.url, address)).body())), float) ** 2
+
+    def likeness(kernel):
+        return correlate(shown, kernel).max() / np.linalg.norm(shown) / np.linalg.norm(kernel)
+
+    assert likeness(_shake()) > 0.8 > likeness(np.flip(_shake()))
+
+
+def test_a_phones_jpeg_is_upright_and_its_blur_is_found_once(user, tmp_path):
+    scene = convolve(255 * sample("camera", 128), np.eye(7) / 7)[:96]
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6
+    exif[ExifTags.Base.Model] = "Phone"
+    Image.fromarray(np.rot90(scene).round().astype(np.uint8)).save(tmp_path / "IMG_1.JPG", quality=95, exif=exif)
+    expect(user.page.locator("[data-option=kernel] input").first).to_have_attribute("placeholder", "automatic")
+    user.upload("IMG_1.JPG")
+    user.page.evaluate(HEAR_STATUS)
+    user.restore()
+    assert "Finding the blur: 0 s" in user.page.evaluate("heard")
+    result = user.download()
+    assert result.read_bytes() == user.run_command().read_bytes()
+    with Image.open(result) as image:
+        assert image.size == (128, 96) and image.getexif()[ExifTags.Base.Model] == "Phone"
+        assert image.getexif().get(ExifTags.Base.Orientation, 1) == 1
+
+    user.page.evaluate("heard = []")
+    user.fill("sigma", "3")
+    user.press("Preview")
+    user.sees("before after patch")
+    assert not any(text.startswith("Finding") for text in user.page.evaluate("heard"))
+
+
+def test_the_search_for_a_blur_outlasts_the_slider_and_says_if_there_is_none(user, tmp_path):
+    squares = np.kron(np.random.default_rng(0).uniform(50, 200, (16, 16)), np.ones((12, 12)))
+    Image.fromarray(np.random.default_rng(1).normal(squares, 2).astype(np.uint8)).save(tmp_path / "sharp.png")
+    user.upload("sharp.png")
+    user.sees("before")
+    user.press("Preview")
+    expect(user.page.locator(".status")).to_contain_text("Finding the blur")
+    note = user.page.locator(".notice.note")
+    slider = user.page.get_by_role("slider", name="Strength")
+    keys = cycle(["ArrowLeft", "ArrowRight"])
+
+    def slides_until_it_is_found():
+        slider.press(next(keys))
+        return user.page.locator(".progress").is_hidden()
+
+    eventually(slides_until_it_is_found)
+    user.page.evaluate(HEAR_STATUS)
+    expect(note).to_contain_text("nothing to preview")
+    assert not any(text.startswith("Finding") for text in user.page.evaluate("heard"))
+    user.restore()
+    expect(user.page.locator(".findings")).to_contain_text("choose Denoise")
+
+
+def test_a_later_upload_replaces_one_that_is_under_way(user, server, tmp_path):
+    photograph(tmp_path / "first.png")
+    photograph(tmp_path / "second.png")
+    held = []
+    user.page.route("**/uploads/*first.png", lambda route: held.append(route), times=1)
+    user.upload("first.png")
+    eventually(lambda: user.page.title() and held)
+    user.upload("second.png")
+    expect(user.page.locator(".drop .name")).to_have_text("second.png")
+    expect(user.page.locator(".drop progress")).to_have_count(0)
+    expect(user.error).to_have_count(0)
+    assert "first.png" not in server.files()
+
+
+def test_the_image_is_shown_though_restore_was_pressed_at_once_and_failed(user, tmp_path):
+    Image.new("L", (3000, 3000)).save(tmp_path / "large.png")
+    user.choose("Inpaint")
+    user.page.evaluate("""() => {
+        const button = document.querySelector(".restore");
+        const observer = new MutationObserver(() => button.disabled || (observer.disconnect(), button.click()));
+        observer.observe(button, { attributes: true });
+    }""")
+    user.upload("large.png")
+    expect(user.error).to_contain_text("give a --mask")
+    user.sees("before")
+    expect(user.page.get_by_text("Paint over what is to be filled")).to_be_visible()
+
+
+def test_a_narrow_window_needs_no_scrolling_sideways_and_breaks_no_flag(user, tmp_path):
+    photograph(tmp_path / "IMG_20260102.png", noise=2)
+    user.upload("IMG_20260102.png")
+    user.fill("kernel", "motion:3, 30")
+    user.restore()
+    assert "--kernel motion:3,30 -o" in user.command
+    select = "text => (getSelection().selectAllChildren(text), getSelection().toString())"
+    assert user.page.locator(".command .text").evaluate(select) == user.command
+    usual = user.page.viewport_size
+    try:
+        for width in (320, 360, 400):
+            user.page.set_viewport_size({"width": width, "height": 700})
+            assert user.page.evaluate("document.documentElement.scrollWidth") <= width
+            words = user.page.locator(".command .text > *")
+            assert words.evaluate_all("words => new Set(words.map(word => word.offsetHeight)).size") == 1
+            assert user.page.locator(".findings .facts").bounding_box()["width"] > 0.7 * width
+    finally:
+        user.page.set_viewport_size(usual)
 
 
 def test_a_cancel_stops_the_work(user, server, tmp_path):
@@ -240,6 +353,8 @@ def test_a_cancel_stops_the_work(user, server, tmp_path):
     user.fill("iterations", "200000")  # hours
     user.press("Restore")
     expect(user.page.locator(".status")).to_contain_text("%")
+    user.page.evaluate(DROP)
+    expect(user.error).to_contain_text("The file was not taken")
     user.press("Cancel")
     expect(user.page.locator(".notice")).to_contain_text("Cancelled")
     assert "slow-restored.png" not in server.files()
@@ -363,3 +478,9 @@ def test_scans_take_side_files_and_every_option_has_a_widget(user, tmp_path):
     expect(user.page.get_by_role("slider", name="Slice")).to_be_visible()
     assert "--angles angles.txt" in user.command
     assert user.download().read_bytes() == user.run_command().read_bytes()
+    expect(user.page.get_by_text("the middle slice's")).to_be_visible()
+
+    user.fill("slices", "0")  # the result's second slice is in view, and these options have none
+    user.press("Preview")
+    user.sees("before patch")
+    expect(user.page.get_by_role("slider", name="Slice")).to_have_count(0)

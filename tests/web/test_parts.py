@@ -5,6 +5,7 @@ import gc
 import shlex
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import chdir
+from dataclasses import replace
 from io import BytesIO
 from threading import Event
 
@@ -23,6 +24,7 @@ from pnp.jobs.plan import plan
 from pnp.web.command import Command, as_folder, as_typed, checked_text, input_for
 from pnp.web.layers import Layer, shared_levels
 from pnp.web.links import check_self_contained
+from pnp.web.looks import Looks
 from pnp.web.masks import painted
 from pnp.web.samples import WRITERS
 from pnp.web.tab import Tab
@@ -183,6 +185,21 @@ def test_work_that_was_left_behind_stops_and_logs_nothing(caplog):
         pool.submit(asyncio.run, leave_behind()).result()
     gc.collect()
     assert "never retrieved" not in caplog.text
+
+
+def test_a_found_kernel_is_kept_only_for_the_choices_that_would_find_it_again(tab):
+    looks = Looks(tab, read_command)
+    command = Command(TASKS["deblur"], "a.png", {})
+    looks.keep_kernel(command.with_flag("--strength", 2), 4, np.eye(3))
+    assert len(looks.kernels(replace(command, format="tif").with_flag("--prior", "tv"), 4)) == 1
+    assert looks.kernels(command, 3) == []
+    for other in (
+        replace(command, input="b.png"),
+        replace(command, flags={"--all-data": []}),
+        command.with_flag("--gamma", "linear"),
+        command.with_flag("--kernel", "box:3"),
+    ):
+        assert looks.kernels(other, 4) == []
 
 
 def test_settings_that_differ_between_channels_are_all_said():

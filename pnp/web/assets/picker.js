@@ -1,4 +1,6 @@
 // Sends the chosen or dropped files to the server, one request each, and then names their batch.
+const BUSY = "The file was not taken, since another is being restored; cancel that, or wait for it.";
+
 export default {
   template: `
     <div class="picker" :class="{ hovered }" role="button" tabindex="0" :aria-label="label"
@@ -34,47 +36,52 @@ export default {
   methods: {
     async sendChosen() {
       const files = [...this.$refs.input.files].map((file) => ({ file, name: file.webkitRelativePath || file.name }));
-      await this.send(files);
       this.$refs.input.value = ""; // so that the same file can be chosen again
+      await this.send(files);
     },
     async sendDropped(event) {
       this.hovered = false;
-      if (this.$el.closest("[inert]")) return;
+      if (this.$el.closest("[inert]")) return this.$emit("refused", BUSY);
       const items = [...event.dataTransfer.items].filter((item) => item.kind === "file");
       await this.send((await Promise.all(items.map(filesOfItem))).flat());
     },
     async send(all) {
       const files = all.filter(({ name }) => all.length === 1 || !name.split("/").at(-1).startsWith("."));
-      if (!files.length || this.share !== null) return;
+      if (!files.length) return;
       const total = files.reduce((sum, { file }) => sum + file.size, 0);
       if (total > this.mostBytes) return this.$emit("refused", this.tooLarge);
 
+      this.upload?.abort(); // the later choice is the one that is meant
+      this.upload = new AbortController();
+      const { signal } = this.upload;
       const batch = crypto.randomUUID();
       let sent = 0;
       this.share = 0;
       try {
         for (const { file, name } of files) {
           const url = `${this.address}/${batch}?${new URLSearchParams({ name })}`;
-          await put(url, file, (bytes) => (this.share = (sent + bytes) / (total || 1)));
+          await put(url, file, signal, (bytes) => (this.share = (sent + bytes) / (total || 1)));
           sent += file.size;
         }
         this.$emit("uploaded", batch);
       } catch (error) {
-        this.$emit("refused", error.message);
+        if (!signal.aborted) this.$emit("refused", error.message);
       } finally {
-        this.share = null;
+        if (!signal.aborted) this.share = null;
       }
     },
   },
 };
 
-function put(url, file, onProgress) {
+function put(url, file, signal, onProgress) {
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest(); // fetch tells no progress
     request.open("PUT", url);
     request.upload.onprogress = (event) => onProgress(event.loaded);
     request.onload = () => (request.status < 300 ? resolve() : reject(new Error(request.responseText)));
     request.onerror = () => reject(new Error(`${file.name} could not be uploaded; try again.`));
+    request.onabort = reject;
+    signal.onabort = () => request.abort();
     request.send(file);
   });
 }
