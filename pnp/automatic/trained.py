@@ -1,11 +1,14 @@
 """Runs the trained steps, where they suit the data and the user has asked for nothing else."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 
+from pnp.automatic import refinement
 from pnp.automatic.arrays import with_image
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.automatic.steps import Problem, State
+from pnp.networks.planner import Step
 from pnp.operators.counted import Counted
 from pnp.priors.stepping import SteppingDenoiser
 from pnp.solvers import Result
@@ -36,14 +39,24 @@ def through_trained_steps(measurement: Measurement, choices: Choices) -> Result:
     problem = Problem(counted, light, tones.to_values(first_guess), tones, conditions, measurement.darkest)
     denoiser = _denoiser(conditions.is_grey, first_guess.device, first_guess.dtype)
     plan = denoiser.plan(conditions)
-    steps = iter(plan)
 
-    def advance(state: State) -> State:
-        step = next(steps)
+    def take(step: Step, state: State) -> State:
         v = problem.data_step(state, step)
         return problem.next_state(v, denoiser.at_step(problem.with_guides(v, state), step), step)
 
-    result, _ = iterate(advance, problem.first_state(), max_iter=len(plan), tol=0, callback=choices.callback)
+    moves: list[Callable[[State], State]] = [partial(take, step) for step in plan]
+    weight = float(plan[-1].noise_penalty * plan[-1].sigma ** 2)
+    last_sigma = float(plan[-1].sigma)
+    if refinement.suits(measurement):
+        plain = refinement.Refinement(problem, measurement, choices.strength)
+        moves += refinement.STEPS * [plain.advance]
+        weight = plain.weight
+        last_sigma = float(plain.sigmas[-1])
+
+    def advance(state: State) -> State:
+        return moves.pop(0)(state)
+
+    result, _ = iterate(advance, problem.first_state(), max_iter=len(moves), tol=0, callback=choices.callback)
     if result.stop_reason != "cancelled":
         result.stop_reason = "schedule"
         result.converged = True
@@ -53,8 +66,8 @@ def through_trained_steps(measurement: Measurement, choices: Choices) -> Result:
         "solver": "admm",
         "trained_steps": True,
         "sigma": measurement.sigma,
-        "weight": float(plan[-1].noise_penalty * plan[-1].sigma ** 2),
-        "denoiser_sigmas": [float(plan[0].sigma), float(plan[-1].sigma)],
+        "weight": weight,
+        "denoiser_sigmas": [float(plan[0].sigma), last_sigma],
         "iterations": result.iterations,
         "device": str(light.device),
     }

@@ -1,0 +1,79 @@
+"""Plain ADMM steps after the trained ones, for a grey image under a periodic blur that is known exactly.
+
+The trained steps spend some of their skill on a real camera's errors. A simulation has none, its data step
+is one division, and there the ordinary denoiser still gains from a few more.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from pnp.automatic.measurement import Measurement
+from pnp.automatic.options import as_prior
+from pnp.automatic.orientations import Turning
+from pnp.automatic.steps import Problem, State
+from pnp.networks.planner import Step
+
+
+@dataclass
+class Tuned:
+    weight: float = 0.8  # over that of the plain schedule
+    last_sigma: float = 1.2  # the same
+    first_over_last: float = 1.7
+    trained_share: float = 0.25  # of the result; the two networks err differently
+
+
+TUNED = Tuned()
+
+STEPS = 5
+_AVERAGED = 3
+_MOST_ERRORS = 1.1  # all of them, over the white noise alone
+
+
+def suits(measurement: Measurement) -> bool:
+    conditions = measurement.conditions
+    assert conditions is not None
+    is_simulated = measurement.operator.circulant and measurement.trust is None and not conditions.is_encoded
+    is_exact = measurement.sigma <= _MOST_ERRORS * conditions.white_noise and not conditions.coarse_noise
+    return is_simulated and is_exact and conditions.is_grey
+
+
+class Refinement:
+    """`advance` takes the next step. The last gives a mean of the final ones and of the trained steps' result."""
+
+    def __init__(self, problem: Problem, measurement: Measurement, strength: float) -> None:
+        assert measurement.rule is not None
+        last = TUNED.last_sigma * measurement.rule.schedule.last
+        self.sigmas = np.geomspace(TUNED.first_over_last * last, last, STEPS)
+        self.weight = TUNED.weight * strength * measurement.rule.cnn_weight
+        self._problem = problem
+        self._denoiser = Turning(as_prior("cnn", (1, 1)), skipped=STEPS - _AVERAGED, channels=1)
+        self._done = 0
+
+    def advance(self, state: State) -> State:
+        if not self._done:
+            self._trained = state.x
+            state = State(state.x, 0 * state.u)  # the trained multiplier means something else
+        sigma = float(self.sigmas[self._done])
+        step = self._step(sigma, state.x)
+        v = self._problem.data_step(state, step)
+        state = self._problem.next_state(v, self._denoiser.shrink(v, sigma**2), step)
+        self._done += 1
+        if self._done < STEPS:
+            return state
+        mean = self._denoiser.mean.lerp(self._trained, TUNED.trained_share)
+        return self._problem.next_state(v, mean, step)
+
+    def _step(self, sigma: float, like: Tensor) -> Step:
+        zero = like.new_zeros(())
+        fall = float(self.sigmas[1] / self.sigmas[0])
+        return Step(
+            sigma=zero + sigma,
+            noise_penalty=zero + self.weight / sigma**2,
+            kernel_penalty=zero,
+            tilt=zero,
+            bend=zero,
+            memory=zero + fall**2,
+            hint=zero,
+        )
