@@ -16,7 +16,6 @@ from typing import NamedTuple
 from lab.fit import cameras, photos, real_noise, scans, stacks, volume_scans
 from lab.fit.descent import descend, mean_psnr
 from lab.fit.photos import Photos, Problem
-from pnp.automatic import refinement
 from pnp.automatic.rules import blur, coarse, cone, counts, ct, general, holes, mri
 from pnp.errors import InputError, InputWarning
 from pnp.estimate import jpeg
@@ -31,7 +30,6 @@ class Family(NamedTuple):
 
 FAMILIES = {
     "blur": Family(blur, photos.blurs),
-    "refinement": Family(refinement, photos.exact_blurs),
     "shake": Family(shake, photos.unknown_shakes),
     "coarse": Family(coarse, real_noise.blurs),
     "jpeg": Family(jpeg, real_noise.compressions),

@@ -91,16 +91,6 @@ def blurs(photos: Photos, prior: str) -> Iterator[Problem]:
         yield Problem(task_image(pnp.deblur, y, kernel, boundary=boundary, prior=plain(prior)), truth)
 
 
-def exact_blurs(photos: Photos, prior: str) -> Iterator[Problem]:
-    """Periodic ones, which take the trained steps and then plain ones."""
-    kernels = [io.read_kernel(formula) for formula in ("gaussian:1.2", "disk:2.5")]
-    kernels += [shake(photos.rng, side) for side in (13, 19)]
-    for kernel, level in product(kernels, (1.5, 3, 6, 10)):
-        truth = photos.grey(128)
-        y = photos.noisy(fftconvolve(np.pad(truth, len(kernel) // 2, "wrap"), kernel, "valid"), level / 255)
-        yield Problem(task_image(pnp.deblur, y, kernel, boundary="periodic", noise="gaussian"), truth)
-
-
 def unknown_shakes(photos: Photos, prior: str) -> Iterator[Problem]:
     """The kernels are centred as a found one is, so the result lies where the truth does."""
     for side, level in product((15, 21, 27, 33), (1, 2, 3)):

@@ -24,6 +24,7 @@ class Clues:
     jpeg_steps: np.ndarray | None = None  # the file's quantisation table, in its own units
     white: float | None = None  # the file's full scale
     memory: dict[str, Any] | None = None  # of a film, whose frames share what was found in the first
+    is_srgb: bool = False  # the file says that its values carry that curve
 
     @classmethod
     def of(cls, noise: "str | Clues", kinds: tuple[str, ...] = KINDS) -> "Clues":

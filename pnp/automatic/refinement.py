@@ -1,10 +1,9 @@
-"""Plain ADMM steps after the trained ones, for a grey image under a periodic blur that is known exactly.
+"""Plain ADMM steps after the trained ones, for a grey image under a periodic shake that is known exactly.
 
 The trained steps spend some of their skill on a real camera's errors. A simulation has none, its data step
-is one division, and there the ordinary denoiser still gains from a few more.
+is one division, and there the ordinary denoiser still gains from a few more. Behind a disk or a Gaussian, which
+leave it more to invent, it loses.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -15,20 +14,11 @@ from pnp.automatic.orientations import Turning
 from pnp.automatic.steps import Problem, State
 from pnp.networks.planner import Step
 
-
-@dataclass
-class Tuned:
-    weight: float = 0.8  # over that of the plain schedule
-    last_sigma: float = 1.2  # the same
-    first_over_last: float = 1.7
-    trained_share: float = 0.25  # of the result; the two networks err differently
-
-
-TUNED = Tuned()
-
-STEPS = 5
-_AVERAGED = 3
+STEPS = 8
+_AVERAGED = 4
+_TRAINED_SHARE = 0.5  # of the result; the two networks err differently
 _MOST_ERRORS = 1.1  # all of them, over the white noise alone
+_LEAST_USUAL_GAIN = 0.15  # the median power that the blur passes, over the mean; 0.2 to 0.5 for a shake
 
 
 def suits(measurement: Measurement) -> bool:
@@ -36,7 +26,12 @@ def suits(measurement: Measurement) -> bool:
     assert conditions is not None
     is_simulated = measurement.operator.circulant and measurement.trust is None and not conditions.is_encoded
     is_exact = measurement.sigma <= _MOST_ERRORS * conditions.white_noise and not conditions.coarse_noise
-    return is_simulated and is_exact and conditions.is_grey
+    if not (is_simulated and is_exact and conditions.is_grey and conditions.factor == 1):
+        return False
+    gain = measurement.operator.normal_spectrum(measurement.data)
+    assert gain is not None  # a circulant operator has one
+    gain = gain.detach().cpu()
+    return bool(gain.median() > _LEAST_USUAL_GAIN * gain.mean())
 
 
 class Refinement:
@@ -44,9 +39,9 @@ class Refinement:
 
     def __init__(self, problem: Problem, measurement: Measurement, strength: float) -> None:
         assert measurement.rule is not None
-        last = TUNED.last_sigma * measurement.rule.schedule.last
-        self.sigmas = np.geomspace(TUNED.first_over_last * last, last, STEPS)
-        self.weight = TUNED.weight * strength * measurement.rule.cnn_weight
+        schedule = measurement.rule.schedule
+        self.sigmas = np.geomspace(schedule.first, schedule.last, STEPS)
+        self.weight = strength * measurement.rule.cnn_weight
         self._problem = problem
         self._denoiser = Turning(as_prior("cnn", (1, 1)), skipped=STEPS - _AVERAGED, channels=1)
         self._done = 0
@@ -62,7 +57,7 @@ class Refinement:
         self._done += 1
         if self._done < STEPS:
             return state
-        mean = self._denoiser.mean.lerp(self._trained, TUNED.trained_share)
+        mean = self._denoiser.mean.lerp(self._trained, _TRAINED_SHARE)
         return self._problem.next_state(v, mean, step)
 
     def _step(self, sigma: float, like: Tensor) -> Step:

@@ -58,9 +58,6 @@ def open_blurred(job: Job) -> Iterator[Source]:
         separate = separate or len(kernels) > 1
         if job.request.save_kernel and (separate or np.prod(picture.stack_shape) > 1):
             raise InputError(f"{job.input} holds several images, and --save-kernel writes the kernel of one.")
-        if options.get("gamma", "auto") == "auto":
-            is_photograph = not volumes and options.get("noise") != "poisson"
-            options["gamma"] = "srgb" if is_photograph and carries_srgb_curve(picture) else "linear"
         if volumes:
             options["spacing"] = job.request.options.get("spacing") or picture.spacing
 
@@ -182,7 +179,8 @@ def _part_by_part(
     def restore_part(place: Place, channel: int, shared: Keywords, memory: Memory | None) -> Result:
         keywords = shared | options_of(place, channel)
         if takes_noise:
-            keywords["noise"] = Clues(keywords.get("noise", "auto"), picture.jpeg_steps, picture.white, memory)
+            kind = keywords.get("noise", "auto")
+            keywords["noise"] = Clues(kind, picture.jpeg_steps, picture.white, memory, carries_srgb_curve(picture))
         return task(pixels_at(place, channel), **keywords)
 
     memories: dict[tuple[Place, int], Memory] = {}

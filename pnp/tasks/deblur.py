@@ -99,6 +99,7 @@ def deblur(
     clues = Clues.of(noise)
     if gamma == "srgb" and clues.kind == "poisson":
         raise InputError("Photon counts are in step with the light; give the noise 'poisson' or the gamma 'srgb'.")
+    trusts_the_file = gamma == "auto" and clues.is_srgb and ndim == 2 and clues.kind != "poisson"
     imaging = Imaging(
         kernel=np.ones((1, 1)),
         periodic=boundary == "periodic",
@@ -111,9 +112,9 @@ def deblur(
 
     def restore(x: Tensor, _: tuple[int, ...]) -> Result:
         white = None
-        if gamma == "srgb":
+        if gamma == "srgb" or trusts_the_file:
             white = clues.shared("white", lambda: clues.white or _full_scale(x, image))
-        of_camera = replace(imaging, srgb_white=white, all_data=all_data)
+        of_camera = replace(imaging, srgb_white=white, may_keep_curve=trusts_the_file, all_data=all_data)
         if psf is None:
             result = _blindly(of_camera, x, image)
             kernels.append(result.kernel)
@@ -129,7 +130,7 @@ def deblur(
 
 def _with_kernel(imaging: Imaging, x: Tensor, given: Any) -> Result:
     result = imaging.restore(x, given)
-    result.settings["gamma"] = "linear" if imaging.srgb_white is None else "srgb"
+    result.settings.setdefault("gamma", "linear")
     return result
 
 

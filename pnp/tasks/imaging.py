@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pnp.automatic import ripples
 from pnp.automatic.arrays import with_image, working
 from pnp.automatic.clues import Clues
 from pnp.automatic.diagnosis import Diagnosis
@@ -50,6 +51,7 @@ class Imaging:
     choices: Choices
     suspects: str = NOISE_SUSPECTS
     srgb_white: float | None = None  # if the values carry the sRGB curve
+    may_keep_curve: bool = False  # where undoing it would do harm
     all_data: bool = True  # filler and clipped highlights count too
 
     def __post_init__(self) -> None:
@@ -134,7 +136,12 @@ class Imaging:
         y = y.detach()
         tones = self._tones(y, units)
         if self.blurs:
-            survey = self._survey(y, tones, diagnosis, self.choices.working_sigma(units.scale))
+            sigma = self.choices.working_sigma(units.scale)
+            survey = self._survey(y, tones, diagnosis, sigma)
+            if self.may_keep_curve and ripples.are_strong(self.kernel, survey.spectrum.kernel_error):
+                # In light they would be as strong in the shadows, where the curve then magnifies them.
+                tones = Tones()
+                survey = self._survey(y, tones, diagnosis, sigma)
             noise = diagnosis.noise(y, survey.sigma, survey.floor)
         else:
             noise = self._unblurred_noise(y, diagnosis, units)
@@ -146,12 +153,14 @@ class Imaging:
             noise = diagnosis.noise(y, survey.sigma, survey.floor)
 
         report = survey.report | diagnosis.report(noise, units)
+        is_encoded = isinstance(tones, SrgbTones)
+        if is_encoded:
+            report["gamma"] = "srgb"
         conditions = None
         if shows_stars:  # the trained steps are too few to give a star all its light back
             bound = bound or Box(lower=min(units.black, float(y.min())))  # or each would get a deep, dark ring
             report["scene"] = "stars"
         elif diagnosis.kind == "gaussian" or diagnosis.is_coarse:
-            is_encoded = self.srgb_white is not None
             conditions = blur.conditions(survey, self.kernel, len(y), diagnosis.coarse_level, is_encoded)
         darkest = units.black if float(y.min()) >= units.black - _ROUNDING else None  # then the data are light
         clipped_from = None if self.all_data else clipping_level(y)

@@ -12,9 +12,11 @@ from pnp.automatic.measurement import Measurement
 from pnp.automatic.noise import ImpulseNoise, Noise, PhotonNoise
 from pnp.automatic.options import Choices
 from pnp.automatic.reconstruct import reconstruct
+from pnp.automatic.ripples import reduction_for
 from pnp.automatic.rules import blur, counts
 from pnp.automatic.tiles import on_grid, tiled
 from pnp.automatic.tones import Tones
+from pnp.automatic.trained import through_trained_steps
 from pnp.estimate.highlights import highlights
 from pnp.networks.planner import Conditions
 from pnp.operators import Blur, Identity, Operator
@@ -70,6 +72,8 @@ class Scene:
             result = reconstruct(self._describe(A, light, seen, findings), **self.choices.options())
             frame, _ = A.factors()
             restored = findings.tones.to_values(frame(result.image))
+            if "trained_steps" in result.settings and result.converged and not self.periodic:
+                restored = self._without_ripples(restored, y, seen, findings)
             if isinstance(findings.noise, PhotonNoise):
                 restored = findings.noise.with_filler_kept(y, restored)
             return with_image(result, restored)
@@ -85,10 +89,27 @@ class Scene:
             result.settings["highlights"] = "clipped"
         return result
 
+    def _without_ripples(self, restored: Tensor, y: Tensor, seen: Tensor, findings: Findings) -> Tensor:
+        assert findings.conditions is not None
+        reduction = reduction_for(self.kernel, findings.conditions, y.shape[1:])
+        if reduction is None:
+            return restored
+        small = replace(self, kernel=reduction.kernel)
+        light = reduction.reduced(findings.tones.to_light(y))
+        A = small._operator(light.shape[1:], wraps=False)
+        told = findings._replace(conditions=reduction.conditions)
+        measurement = small._describe(A, light, reduction.wholly_seen(seen), told)
+        scene = through_trained_steps(measurement, replace(self.choices, callback=None)).image
+        frame, _ = A.factors()
+        calm = reduction.without_ripples(restored, findings.tones.to_values(frame(scene)))
+        if findings.darkest is None:
+            return calm
+        return calm.clamp_min(findings.darkest)
+
     def _describe(self, A: Operator, light: Tensor, seen: Tensor, findings: Findings) -> Measurement:
         noise = findings.noise
         rule = blur.rule(A, findings.survey.spectrum, noise.sigma, len(light), self.periodic)
-        if findings.shows_stars and not isinstance(noise, PhotonNoise):  # counts get that many steps anyway
+        if findings.shows_stars:
             rule = blur.for_stars(rule)
         conditions = findings.conditions
         if conditions is not None:  # a frame of a colour film may itself be grey

@@ -183,3 +183,54 @@ def test_a_dark_photograph_is_not_taken_for_stars():
     settings = pnp.deblur(frame, SHAKE).settings
     assert settings["trained_steps"]
     assert "scene" not in settings
+
+
+def long_wrong_shake(curve=lambda values: values, inverse=lambda light: light):
+    """Dark print on paper, under a long shake, and a kernel that is bent another way."""
+    scene = np.full((230, 230), 0.7)
+    for row, column in np.random.default_rng(0).integers(50, 170, (14, 2)):
+        scene[row : row + 5, column : column + 16] = 0.1
+    kernel = hook(34, 45)
+    light, truth = photographed(curve(scene), kernel, sigma=0)
+    frame = np.random.default_rng(0).normal(inverse(light), 0.003)
+    return frame, inverse(truth), ndimage.rotate(kernel, 12, reshape=False, order=1)
+
+
+def test_a_long_wrong_kernel_leaves_no_broad_ripples(monkeypatch):
+    frame, truth, kernel = long_wrong_shake()
+    paper = ndimage.minimum_filter(truth, 15) > 0.69
+    calm = pnp.deblur(frame, kernel).image
+    monkeypatch.setattr("pnp.tasks.scenes.reduction_for", lambda *_: None)
+    rippled = pnp.deblur(frame, kernel).image
+    assert calm[paper].std() < 0.8 * rippled[paper].std()
+    assert psnr(calm, truth) > psnr(rippled, truth) - 0.3
+
+
+def test_a_long_exact_kernel_needs_no_smaller_copy(monkeypatch):
+    frame, _ = photographed(CAMERA, hook(34, 45))
+    usual = pnp.deblur(frame, hook(34, 45)).image
+    monkeypatch.setattr("pnp.tasks.scenes.reduction_for", lambda *_: None)
+    np.testing.assert_array_equal(usual, pnp.deblur(frame, hook(34, 45)).image)
+
+
+def test_a_files_curve_is_kept_only_under_a_long_wrong_kernel():
+    frame, _, wrong = long_wrong_shake(to_light, to_srgb)
+
+    def gamma_for(kernel, **options):
+        return pnp.deblur(frame, kernel, noise=Clues(is_srgb=True), **options).settings["gamma"]
+
+    assert gamma_for(hook(34, 45)) == "srgb"
+    assert gamma_for(wrong) == "linear"
+    assert gamma_for(wrong, gamma="srgb") == "srgb"
+
+
+def test_plain_steps_refine_a_simulated_shake(monkeypatch):
+    def restored(kernel):
+        frame = np.random.default_rng(0).normal(ndimage.convolve(SCENE, kernel, mode="wrap"), 0.01)
+        return pnp.deblur(frame, kernel, boundary="periodic")
+
+    thin_shake = SHAKE**2 / (SHAKE**2).sum()
+    refined = restored(thin_shake)
+    assert (refined.iterations, restored(gaussian(1.5)).iterations) == (13, 5)
+    monkeypatch.setattr("pnp.automatic.refinement.suits", lambda _: False)
+    assert psnr(refined.image, SCENE) > psnr(restored(thin_shake).image, SCENE)
