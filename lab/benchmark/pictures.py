@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
 from scipy.signal import fftconvolve
+from skimage.data import hubble_deep_field
 
 import pnp
 from lab.benchmark.data import TOOTH_STRIDE, Data, root_sum_of_squares
@@ -21,6 +23,8 @@ Pairs = Iterator[tuple[list[np.ndarray], list[str]]]
 
 FOLDER = Path(__file__).parents[2] / "docs" / "pictures"
 AROUND_THE_TOOTH = np.s_[130:530, 130:530]
+AROUND_SOME_GALAXIES = np.s_[315:480, 380:630]
+SHADOW_GAMMA = 0.55
 
 
 def ct(data: Data) -> Pairs:
@@ -76,7 +80,18 @@ def _simulated_bead(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     return rng.poisson(500 * blurred), psf
 
 
+def deep_field() -> None:
+    """A real capture, with no noise added. Both halves have their shadows lifted alike."""
+    before = hubble_deep_field()
+    after = pnp.denoise(before).image
+    pair = np.hstack([before[AROUND_SOME_GALAXIES], after[AROUND_SOME_GALAXIES]]).clip(0, 255) / 255
+    picture = Image.fromarray((255 * pair**SHADOW_GAMMA).round().astype(np.uint8))
+    doubled = picture.resize((2 * picture.width, 2 * picture.height), Image.Resampling.NEAREST)
+    doubled.save(FOLDER / "deep_field.jpg", quality=85)
+
+
 if __name__ == "__main__":
+    deep_field()
     reference = Data(Path(sys.argv[1]), "cpu")
     for draw in (ct, mri, microscopy):
         save_gallery(FOLDER / f"{draw.__name__}.jpg", list(draw(reference)), overwrite=True)

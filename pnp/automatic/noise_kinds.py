@@ -56,7 +56,7 @@ def diagnose(y: Tensor, units: Units, clues: Clues, sigma_is_given: bool, known:
     if grain.kind == "coarse" and noise_level(sample_planes(y)) > _WHITE_SHARE * grain.sigma > _FAINTEST_COARSE:
         grain = grain._replace(kind="fine")
     if grain.kind in COARSE_KINDS and grain.most > _FAINTEST_COARSE:
-        follows_tones = grain.kind == "coarse" and len(y) == 3 and grain.most > _UNEVEN_BY_BANDS * grain.least
+        follows_tones = grain.kind == "coarse" and len(y) == 3 and grain.most > _UNEVEN_BY_GAUGE * grain.least
         return Diagnosis("camera" if follows_tones else grain.kind, grain, compression=compression)
     # The gauge follows the mean of the colours, which can be even where they are not.
     may_be_uneven = len(y) > 1 or grain.most > _UNEVEN_BY_GAUGE * grain.least

@@ -18,6 +18,7 @@ _BLURS = (1, 2, 4, 8)  # bins; anything broader shades the image, and draws no r
 _WINDOW = 4  # times a band's blur, over which its power is measured
 _LEAST_HEIGHT = 1.5  # times the noise in the mean of the views
 _LEAST_SHARE = 1e-3  # of the thickest rays; the sides of an exact scan differ by less
+_CAUTION = 0.8  # each power is of only a few ripples, so the share is rough
 _TINY = 1e-30
 
 
@@ -47,7 +48,7 @@ def broad_stripes(sinogram: np.ndarray, center: float) -> np.ndarray:
         stripe_power = _power(differing_band, _WINDOW * blur)
         shared_power = _power(shared_band, _WINDOW * blur)
         stripe_share = np.minimum(stripe_power / (shared_power + _TINY), 1)
-        offsets[places] += differing_band + stripe_share * shared_band
+        offsets[places] += differing_band + _CAUTION * stripe_share * shared_band
     return offsets
 
 

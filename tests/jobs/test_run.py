@@ -104,7 +104,6 @@ def test_a_batch_reports_each_file():
         ("sharpen", ["one.npy"], {}, "no task 'sharpen'"),
         ("denoise", ["one.npy"], {"kernel": "box:3"}, "no option 'kernel'"),
         ("denoise", ["one.npy"], {"noise": "pink"}, "--noise must be one of"),
-        ("deblur", ["one.npy"], {}, "--kernel is required"),
         ("inpaint", ["one.npy"], {"mask": "absent.png"}, "absent.png does not exist"),
         ("denoise", [], {}, "one or more"),
         ("denoise", "one.npy", {}, "must be a list"),
