@@ -116,7 +116,6 @@ def _add_options(command: Any, options: Sequence[Option]) -> None:
             type=CONVERTERS.get(option.kind),
             default=option.default,
             choices=option.choices,
-            required=option.required,
             metavar=option.placeholder or _PLACEHOLDERS.get(option.kind),
             help=option.help,
         )

@@ -97,13 +97,10 @@ def _values(request: Request) -> list[tuple[Option, Any]]:
 
 
 def _check_value(option: Option, value: Any) -> None:
-    if value is None:
-        if option.required:
-            raise InputError(f"{option.flag} is required: {option.help}.")
-    elif option.choices and value not in option.choices:
+    if value is not None and option.choices and value not in option.choices:
         choices = ", ".join(map(str, option.choices))
         raise InputError(f"{option.flag} must be one of {choices}, not {value!r}.")
-    elif option.kind is Kind.FILE and value:
+    if option.kind is Kind.FILE and value:
         io.split_spec(value)
     elif option.kind in _FORMULAS and value:
         may_be_formula = ":" in str(value) or value in MICROSCOPES

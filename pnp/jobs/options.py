@@ -32,7 +32,6 @@ class Option:
     help: str | None = None
     default: Any = None  # None leaves the choice to the task
     choices: tuple[Any, ...] | None = None
-    required: bool = False
     placeholder: str | None = None  # stands for the value in help
     aliases: tuple[str, ...] = ()
     per_channel: bool = False  # the value may be a list, with one entry for each channel

@@ -154,7 +154,7 @@ class Form:
 
 
 def _is_often_needed(option: Option) -> bool:
-    return option.required or option.default is not None or option.kind in (Kind.FILE, Kind.KERNEL, Kind.ANGLES)
+    return option.default is not None or option.kind in (Kind.FILE, Kind.KERNEL, Kind.ANGLES)
 
 
 def _size_text(files: list[Path]) -> str:
