@@ -6,7 +6,7 @@ from dataclasses import dataclass
 @dataclass
 class Tuned:
     # Coarse noise has all its power at the frequencies that a blur passes, so it does more harm than white.
-    white_per_coarse: float = 1.7
+    white_per_coarse: float = 2.2
 
 
 TUNED = Tuned()
