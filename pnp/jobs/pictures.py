@@ -164,7 +164,9 @@ def _part_by_part(
         outer_shape = outer_shape[:-1]
     places = list(np.ndindex(outer_shape))
     is_film = shares and len(places) > 1 and picture.frame_interval is not None
-    takes_noise = any(option.name == "noise" for option in job.task.options)
+    option_names = {option.name for option in job.task.options}
+    takes_noise = "noise" in option_names
+    is_srgb = "gamma" in option_names and carries_srgb_curve(picture)
 
     def pixels_at(place: Place, channel: int) -> np.ndarray:
         pixels = last_read(place)
@@ -180,7 +182,7 @@ def _part_by_part(
         keywords = shared | options_of(place, channel)
         if takes_noise:
             kind = keywords.get("noise", "auto")
-            keywords["noise"] = Clues(kind, picture.jpeg_steps, picture.white, memory, carries_srgb_curve(picture))
+            keywords["noise"] = Clues(kind, picture.jpeg_steps, picture.white, memory, is_srgb)
         return task(pixels_at(place, channel), **keywords)
 
     memories: dict[tuple[Place, int], Memory] = {}

@@ -81,12 +81,13 @@ class Corrections:
         if "stripes" in self.skip and not always:
             return
         for sinogram in self.stack:
+            kept = sinogram[self.views]
             if always:
-                offsets = stripes(sinogram[self.views])
+                offsets = stripes(kept)
             else:
-                offsets = find_stripes(sinogram[self.views], center)
-            if is_even_turn and center is not None and not always:
-                offsets = offsets + broad_stripes(sinogram[self.views] - offsets, center)
+                offsets = find_stripes(kept, center)
+                if is_even_turn and center is not None:
+                    offsets = offsets + broad_stripes(kept - offsets, center)
             if offsets.any():
                 sinogram -= offsets.astype(sinogram.dtype)
                 self.steps["stripes"] = max(self.steps.get("stripes", 0), float(abs(offsets).max()))
