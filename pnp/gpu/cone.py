@@ -87,7 +87,7 @@ def _follow_rays(
 
     for row in range(tl.maximum(height, width)):
         left, rightness = _split(offset + slope * row, columns)
-        below, upness = _split((stretch + growth * row) * rise + level_slice, slices)
+        below, upness = _split(tl.maximum(stretch + growth * row, 0) * rise + level_slice, slices)
         crosses = exists & (row < rows)
         for right in tl.static_range(2):
             column = left + right

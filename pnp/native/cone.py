@@ -6,8 +6,9 @@ from the source, is what the column gains. So volumes are (H, W, slices) and pro
 innermost loops run along those lines, `LANES` numbers at a time. Both kinds of line must be multiples of `LANES` long.
 
 A table of `rays` has a row (offset, slope, stretch, growth) for each column. The ray crosses row i of the slices at
-column offset + slope·i. There, neighbouring detector rows are stretch + growth·i slices apart. With `transposed`, rows
-and columns are those of the transposed slices. `level` is the (slice, detector row) that is level with the source.
+column offset + slope·i. There, neighbouring detector rows are stretch + growth·i slices apart, or 0 behind the source,
+which interpolation reaches if that is within a voxel of the volume. With `transposed`, rows and columns are those of
+the transposed slices. `level` is the (slice, detector row) that is level with the source.
 """
 
 import math
@@ -22,7 +23,7 @@ from pnp.native.cone_lanes import LANES, OVERREAD, floor, gather, lane_numbers, 
 # A task's lines stay in its thread's cache.
 _RAYS_A_TASK = 32
 _ROWS_A_TASK = 4
-_LEAST_STRETCH = 1e-6  # a ray may pass the source just outside the volume
+_LEAST_STRETCH = 1e-15  # stands for 0, where it divides
 
 _inlined = njit(forceinline=True, error_model="numpy")  # a call would cost more than these functions do
 
@@ -136,7 +137,7 @@ def _project_rays(
             for z in range(0, slices, LANES):
                 store(line, z, left_share * load(volume, left + z) + right_share * load(volume, right + z))
 
-            stretch = rays[ray, 2] + rays[ray, 3] * row
+            stretch = max(rays[ray, 2] + rays[ray, 3] * row, 0.0)
             for v in range(0, height, LANES):
                 heights = (lanes + (v - level[1])) * stretch + level[0]
                 at = ray * height + v

@@ -151,7 +151,8 @@ class TorchProjector:
             sides = []
             for index, share in zip(*across, strict=True):
                 sides.append(((row * row_stride + index * column_stride).flatten(), share.reshape(-1, 1)))
-            heights = (stretch + growth * row).unsqueeze(2) * (detector_row - level_row) + level_slice
+            spacing = (stretch + growth * row).clamp_min(0)  # a voxel's rim may lie behind the source
+            heights = spacing.unsqueeze(2) * (detector_row - level_row) + level_slice
             yield _Crossings(first, count, sides, Neighbours.of(heights, slices))
 
 

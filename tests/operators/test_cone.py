@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from lab.fit.volumes import Ellipsoid, exact_projections, voxels
@@ -78,6 +78,9 @@ def scans(draw):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.float64, 1e-9)])
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(A=scans())
+# In these two, interpolation reaches the source, and past it.
+@example(A=ConeBeam((1, 1, 1), [0], (2, 2), 0, source_distance=1.25 / 2**0.5, detector_distance=1.25 / 2**0.5))
+@example(A=ConeBeam((19, 3, 1), [20], (9, 7), 3, source_distance=1.6, detector_distance=1.6, bin_size=2))
 def test_the_loops_equal_their_twins_in_any_geometry(A, dtype, tolerance):
     x = random(*A.shape, dtype=dtype)
     y = random(*A.out_shape, dtype=dtype)
