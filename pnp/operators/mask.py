@@ -123,6 +123,11 @@ class Window(Selection):
     def normal_diagonal(self, like: Tensor) -> Tensor:
         return self._adjoint(like.real.new_ones(self.out_shape))
 
+    def _bands(self) -> list[list[int]]:
+        """For each axis, the indices from the frame's end, round the scene, to its start."""
+        margins = zip(self.shape, reversed(self._margins), strict=True)
+        return [[index % size for index in range(-after, before)] for size, (before, after) in margins]
+
     def _forward(self, x: Tensor) -> Tensor:
         return F.pad(x, [-margin for margin in self._padding])
 
