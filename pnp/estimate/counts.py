@@ -68,8 +68,9 @@ def variance_curve(planes: np.ndarray) -> Curve:
     bands = []
     if min(planes.shape[1:]) >= 3 * PATCH_SIDE:
         patches = sample_patches(planes, PATCH_SIDE)
-        patches = patches[np.isfinite(patches).all(1)]
-        bands = _in_bands(patches[np.argsort(patches.mean(1))])
+        brightness = patches.mean(1)
+        whole = np.flatnonzero(np.isfinite(brightness))
+        bands = [patches[band] for band in _in_bands(whole[np.argsort(brightness[whole])])]
     lowest = np.nanmin(planes)
     highest = np.nanmax(planes)
     rows = []
@@ -91,13 +92,13 @@ def _is_filler(planes: np.ndarray) -> np.ndarray:
     return planes == values[0]
 
 
-def _in_bands(patches: np.ndarray) -> list[np.ndarray]:
-    cuts = [len(patches)]
+def _in_bands(order: np.ndarray) -> list[np.ndarray]:
+    cuts = [len(order)]
     for edge in reversed(_BAND_EDGES[1:-1]):
-        cut = round(edge * len(patches))
+        cut = round(edge * len(order))
         if min(cuts[0] - cut, cut) >= _FEWEST_PATCHES:
             cuts.insert(0, cut)
-    return np.split(patches, cuts[:-1])
+    return np.split(order, cuts[:-1])
 
 
 def fit_line(curve: Curve, zero: float | None = None) -> Line | None:

@@ -23,6 +23,7 @@ LEAST_SIDE = 48  # pixels; a smaller image shows too little to tell noise from d
 _MOST_PATCHES = 64  # for the pooled level; more would add only time
 _LEAST_WHOLE = 0.5  # of a patch's cells have no missing pixel, or it is not read
 _FEWEST_FOR_BFLOAT16 = 16  # patches
+_PATCHES_AT_ONCE = 16  # their features stay in the cache
 _CANDIDATES = (1e-5, 1.0, 400)  # the levels that are tried: from, to, and how many. They lie 3 % apart
 _MEAN_SAY = 0.003  # of all the readings: their say at each brightness, for those that have few of their own
 _BRIGHTNESS_QUANTILES = (0.01, 0.5, 0.99)
@@ -73,7 +74,7 @@ def read_grain(image: Tensor, known: Tensor | None = None) -> Grain | None:
         return None
     reading = _read(patches)
     reading = reading._replace(spread=reading.spread / torch.stack(whole_cells))  # a hole gets no say
-    return _pooled(reading, torch.stack([F.avg_pool2d(local_brightness(patch), CELL) for patch in patches]))
+    return _pooled(reading, F.avg_pool2d(local_brightness(torch.stack(patches)), CELL))
 
 
 def level_map(image: Tensor, profile: Profile) -> Tensor:
@@ -131,7 +132,8 @@ def _read(patches: list[Tensor]) -> Reading:
     batch = _on_cpu(torch.stack(patches)).expand(-1, 3, -1, -1)
     in_bfloat16 = len(batch) >= _FEWEST_FOR_BFLOAT16 and has_fast_bfloat16(batch.device)
     with torch.autocast("cpu", torch.bfloat16, enabled=in_bfloat16):
-        return bundled_gauge()(batch)
+        readings = [bundled_gauge()(some) for some in batch.split(_PATCHES_AT_ONCE)]
+    return Reading(*map(torch.cat, zip(*readings, strict=True)))
 
 
 def _read_whole(picture: Tensor) -> Reading:
@@ -184,6 +186,7 @@ def _pooled(reading: Reading, brightness: Tensor) -> Grain:
 def _most_likely(reading: Reading, shares: Tensor) -> Tensor:
     """For each row of `shares`, the σ under which those readings are most likely."""
     candidates = torch.from_numpy(np.geomspace(*_CANDIDATES)).float()
-    misses = (reading.level - reading.level_of(candidates.view(-1, 1, 1, 1, 1))).abs_()
+    by_patch = reading._replace(roughness=reading.roughness[..., :1, :1])  # its cells share one
+    misses = (reading.level - by_patch.level_of(candidates.view(-1, 1, 1, 1, 1))).abs_()
     costs = misses.div_(reading.spread).flatten(1)
     return candidates[(costs @ shares.T).argmin(0)]

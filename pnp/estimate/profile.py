@@ -26,8 +26,8 @@ class Profile(NamedTuple):
 
 
 def local_brightness(image: Tensor) -> Tensor:
-    """Of a (C, H, W) image: (1, H, W)."""
-    padded = F.pad(image.mean(0, keepdim=True), [_WINDOW // 2] * 4, mode="replicate")
+    """Of an image or a batch, (..., C, H, W): (..., 1, H, W)."""
+    padded = F.pad(image.mean(-3, keepdim=True), [_WINDOW // 2] * 4, mode="replicate")
     columns = F.avg_pool2d(padded, (_WINDOW, 1), stride=1)
     return F.avg_pool2d(columns, (1, _WINDOW), stride=1)
 
