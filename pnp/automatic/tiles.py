@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pnp import _heap
 from pnp._devices import halving_tiles
 from pnp.automatic.arrays import with_image
 from pnp.automatic.batches import merged
@@ -90,6 +91,7 @@ def _in_tiles(
         result = restore(*parts)
         whole[..., rows.written, columns.written] = result.image[..., rows.kept, columns.kept]
         results.append(with_image(result, None))  # frees the tile
+        _heap.trim()
     result = merged(results, whole)
     result.settings["tiles"] = len(results)
     return result

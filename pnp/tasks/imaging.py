@@ -74,6 +74,15 @@ class Imaging:
     def _restore(self, x: Tensor, given: Any, filler: Filler | None) -> Result:
         units = self.clues.units(x)
         self._check(x.detach(), units)
+        result, untouched = self._in_working_units(x, given, filler, units)
+        result = units.outward(result, x.dtype)
+        if self.may_show_stars and "hot_pixels" in result.settings:
+            with_stars = torch.where(untouched.to(x.device), result.image.to(x.device), x)
+            return with_image(result, with_stars)
+        return result
+
+    def _in_working_units(self, x: Tensor, given: Any, filler: Filler | None, units: Units) -> tuple[Result, Tensor]:
+        """And the pixels that were not mended. The working copy ends here, before the result needs its memory."""
         clear = filler.clear if filler else ()
         y = working(units.inward(x), given, self.choices.device).contiguous()  # plane by plane, as FFTs need it
         diagnosis = self.clues.shared("diagnosis", lambda: self._diagnose(y[clear], units))
@@ -87,11 +96,7 @@ class Imaging:
                 seen = seen & ~filler.gap.to(y.device)
             result = self.scene.restore(y, seen, findings)
         result.settings |= report
-        result = units.outward(result, x.dtype)
-        if self.may_show_stars and "hot_pixels" in report:
-            with_stars = torch.where(untouched.to(x.device), result.image.to(x.device), x)
-            return with_image(result, with_stars)
-        return result
+        return result, untouched
 
     def _check(self, x: Tensor, units: Units) -> None:
         if self.clues.kind == "poisson" and -x.clamp_max(0).sum() > _MOST_NEGATIVE_SHARE * x.abs().sum():
