@@ -43,7 +43,7 @@ class Example:
 def random_example(photo: Tensor) -> Example:
     """From a square crop. Most photographs that are enlarged are in colour."""
     photo = varied(photo, blurred_share=0.0).clamp(0, 1)
-    odds = [5.5, 3.6, 0.9] if len(photo) == 1 else [4.4, 3.9, 1.7]
+    odds = [5.5, 3.6, 0.9] if len(photo) == 1 else [5.5, 3.1, 1.4]
     return one_of([simulated, photographed, reduced], odds)(photo)
 
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from pnp.errors import InputError
+from pnp.errors import InputError, SolverError
 
 
 def _positive(text: str) -> float:
@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--widths", type=_counts, default="64,96,160", help="channels at each scale, with --init scratch")
     add("--depths", type=_counts, default="2,2,1", help="blocks at each scale, with --init scratch")
     add("--crop", type=_count, default=80, help="side of a training crop")
-    add("--batch", type=_count, default=12, help="crops a step")
+    add("--batch", type=_count, default=12, help="crops a step, for each rank under torchrun")
     add("--rate", type=_positive, help="peak learning rate; by default 5e-4 from scratch, otherwise 1e-4")
     add("--synthetic", type=float, default=0.0, help="share of dead-leaves images")
     add("--zoom", type=_positive, default=0.55, help="the most that a crop is reduced to, for finer detail")
@@ -63,12 +63,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print('error: training needs torchvision; install it with pip install ".[train]".', file=sys.stderr)
         return 2
-    except InputError as error:
+    except (InputError, SolverError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("Stopped. Run the same command again to resume from the last save.", file=sys.stderr)
         return 130
+    if score is None:
+        return 0
     use = "pass it to --checkpoint"
     if arguments.gauge:
         use = "it can replace models/gauge.safetensors"

@@ -4,9 +4,11 @@ import copy
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from pnp.networks.unet import Block
+from pnp.tasks.collectives import collective
 
 _WEIGHT_DECAY = 0.05
 _NEWTON_SCHULZ_STEPS = 4  # one fewer than usual; on a CPU they are a tenth of a step's time
@@ -65,6 +67,8 @@ class Optimiser:
 
         self.network.zero_grad()
         loss.backward()
+        if dist.is_initialized():
+            self._average_gradients()
         torch.nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
         for matrix, weight in zip(self.matrices, self.hidden, strict=True):
             assert weight.grad is not None
@@ -76,6 +80,16 @@ class Optimiser:
             share = min(1, max(_AVERAGE_MEMORY, _AVERAGE_FOLLOWS_STEPS / self.steps))
             for mean, weight in zip(self.average.parameters(), self.network.parameters(), strict=True):
                 mean.lerp_(weight.detach(), share)
+
+    def _average_gradients(self) -> None:
+        """Over the ranks, in one message."""
+        gradients = [weight.grad for weight in self.network.parameters() if weight.grad is not None]
+        total = torch.cat([gradient.flatten() for gradient in gradients])
+        with collective():
+            dist.all_reduce(total)
+        means = (total / dist.get_world_size()).split([gradient.numel() for gradient in gradients])
+        for gradient, mean in zip(gradients, means, strict=True):
+            gradient.copy_(mean.view(gradient.shape))
 
     @torch.no_grad()
     def revive(self, *examples: Tensor) -> None:

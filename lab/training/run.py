@@ -16,6 +16,7 @@ from lab.training.dice import seeded
 from lab.training.optimiser import Optimiser
 from pnp.errors import InputError
 from pnp.io import atomic
+from pnp.jobs.ranks import Ranks
 from pnp.networks.files import to_bytes
 from pnp.networks.gauge import Gauge
 from pnp.networks.precision import has_fast_bfloat16
@@ -56,13 +57,15 @@ def state_path(output: Path) -> Path:
     return output.with_name(output.name + ".state")
 
 
-def train(network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, output: Path, resume: bool) -> str:
-    """Train until the budget is spent, keeping the weights in `output`. Returns their score, in words."""
-    run = _Run(network, lessons, recipe, output)
+def train(
+    network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, output: Path, resume: bool, ranks: Ranks
+) -> str | None:
+    """Train until the budget is spent, keeping the weights in `output`. The first rank returns their score."""
+    run = _Run(network, lessons, recipe, output, ranks)
     if resume:
         run.resume()
     layout = "{percentage:3.0f}%|{bar}| {remaining} left"
-    with tqdm(total=1.0, initial=run.progress(), bar_format=layout, disable=None) as bar:
+    with tqdm(total=1.0, initial=run.progress(), bar_format=layout, disable=None if ranks.is_first else True) as bar:
         saved_at = run.seconds
         while run.progress() < 1:
             if run.seconds - saved_at > recipe.save_every:
@@ -74,7 +77,10 @@ def train(network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, out
 
 
 class _Run:
-    def __init__(self, network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, output: Path) -> None:
+    def __init__(
+        self, network: UNet | Gauge | Stepper, lessons: Lessons, recipe: Recipe, output: Path, ranks: Ranks
+    ) -> None:
+        self.ranks = ranks
         self.lessons = lessons
         self.recipe = recipe
         self.output = output
@@ -90,18 +96,23 @@ class _Run:
 
     def step(self) -> None:
         started = time.monotonic()
-        # Seeded by the step, so that a resumed run sees the same examples as an unbroken one.
-        with seeded(self.recipe.seed, self.optimiser.steps):
-            batch = self.lessons.draw(self.recipe.batch)
-        batch = batch._make(part.to(self.device) for part in batch)
+        batch = self._batch(self.ranks.rank)
         if self.lessons.revives and self.optimiser.steps % _REVIVE_EVERY == 0 and self.progress() < _REVIVE_UNTIL:
-            self.optimiser.revive(*batch.inputs)
+            self.optimiser.revive(*self._batch(0).inputs)  # the same units on every rank
         with torch.autocast(self.device.type, torch.bfloat16, enabled=has_fast_bfloat16(self.device)):
             answer = self.lessons.apply(self.forward, *batch.inputs)
         self.optimiser.step(self.lessons.loss(answer, batch), self.progress())
-        self.seconds += min(time.monotonic() - started, _LONGEST_STEP)
+        self.seconds += self.ranks.firsts(min(time.monotonic() - started, _LONGEST_STEP))
 
-    def save(self) -> str:
+    def _batch(self, rank: int) -> Any:
+        # Seeded by the step, so that a resumed run sees the same examples as an unbroken one.
+        with seeded(self.recipe.seed, self.optimiser.steps, rank):
+            batch = self.lessons.draw(self.recipe.batch)
+        return batch._make(part.to(self.device) for part in batch)
+
+    def save(self) -> str | None:
+        if not self.ranks.is_first:
+            return None
         steps = self.optimiser.steps
         score = self.lessons.check(self.optimiser.average)
         state = {

@@ -23,6 +23,7 @@ from pnp import io
 from pnp._bundled import MODELS
 from pnp.automatic.arrays import choose_device
 from pnp.errors import InputError
+from pnp.jobs.ranks import Ranks, joined
 from pnp.networks.files import read_tensors
 from pnp.networks.gauge import Gauge, load_gauge
 from pnp.networks.recognise import load_network
@@ -39,8 +40,13 @@ _FIRST_CORRECTION = 0.1  # of the usual first weights, in each block's last laye
 _COLOUR_SEED_NOISE = 0.2  # of the first filters' spread; without it, they would never tell the colours apart
 
 
-def start(arguments: argparse.Namespace) -> str:
-    """Train, and say how well the result does."""
+def start(arguments: argparse.Namespace) -> str | None:
+    """Train, and say how well the result does. Under torchrun, only the first rank says."""
+    with joined(arguments.device) as ranks:
+        return _start(arguments, ranks)
+
+
+def _start(arguments: argparse.Namespace, ranks: Ranks) -> str | None:
     output: Path = arguments.output
     resuming = state_path(output).exists() and not arguments.overwrite
     io.check_destination(output, overwrite=arguments.overwrite or resuming)
@@ -63,8 +69,9 @@ def start(arguments: argparse.Namespace) -> str:
 
     used, held_out = _split(images)
     again = "; resuming" if resuming else ""
-    print(f"Training on {len(used)} images, validating on {len(held_out)}{again}.", file=sys.stderr)
-    return train(network, _lessons(arguments, used, held_out, channels), _recipe(arguments), output, resuming)
+    if ranks.is_first:
+        print(f"Training on {len(used)} images, validating on {len(held_out)}{again}.", file=sys.stderr)
+    return train(network, _lessons(arguments, used, held_out, channels), _recipe(arguments), output, resuming, ranks)
 
 
 def _split(images: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -110,7 +117,9 @@ def _first_of_its_kind(arguments: argparse.Namespace, channels: int) -> UNet | G
         return _first_gauge(arguments.init)
     if not arguments.unrolled:
         return _first_network(arguments, channels)
-    return _first_stepper(arguments, channels)
+    stepper = _first_stepper(arguments, channels)
+    stepper.take_notes()
+    return stepper
 
 
 def _first_stepper(arguments: argparse.Namespace, channels: int) -> Stepper:

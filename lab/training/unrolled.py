@@ -63,6 +63,7 @@ def through_steps(network: Stepper, examples: Sequence[Example]) -> list[Tensor]
     problems = [example.problem for example in examples]
     plans = [network.planner(problem.conditions) for problem in problems]
     states = [problem.first_state() for problem in problems]
+    notes = None
     for index in range(network.planner.steps):
         steps = [plan[index] for plan in plans]
         with torch.autocast(network.head.weight.device.type, enabled=False):
@@ -70,8 +71,8 @@ def through_steps(network: Stepper, examples: Sequence[Example]) -> list[Tensor]
         images = torch.cat(list(map(Problem.with_guides, problems, noisy, states)))
         sigmas = torch.stack([step.sigma for step in steps])
         hints = torch.stack([step.hint for step in steps])
-        denoised = network(images, sigmas.view(-1, 1, 1, 1), hints[..., None, None]).split(1)
-        states = list(map(Problem.next_state, problems, noisy, denoised, steps))
+        answers, notes = network(images, sigmas.view(-1, 1, 1, 1), hints[..., None, None], index, notes)
+        states = list(map(Problem.next_state, problems, noisy, answers.split(1), steps))
     return [state.x for state in states]
 
 

@@ -53,12 +53,12 @@ class Refinement:
         sigma = float(self.sigmas[self._done])
         step = self._step(sigma, state.x)
         v = self._problem.data_step(state, step)
-        state = self._problem.next_state(v, self._denoiser.shrink(v, sigma**2), step)
+        state = self._problem.next_state(v, self._denoiser.shrink(v, sigma**2)[:, None], step)
         self._done += 1
         if self._done < STEPS:
             return state
         mean = self._denoiser.mean.lerp(self._trained, _TRAINED_SHARE)
-        return self._problem.next_state(v, mean, step)
+        return self._problem.next_state(v, mean[:, None], step)
 
     def _step(self, sigma: float, like: Tensor) -> Step:
         zero = like.new_zeros(())

@@ -1,11 +1,12 @@
 """A few ADMM steps, through which the denoiser and each step's ρ and σ were trained together.
 
-    x = t + (AᴴA + ρ)⁻¹ Aᴴ(y − At)      with t = z − u, in light
-    v = x + u                           as a screen shows it
-    z = D(v, σ)
-    u = m·(v − z)
+    x = t + s·(AᴴA + ρ)⁻¹ Aᴴ(y − At)    with t = z − u, in light
+    v = x + e·u                         as a screen shows it
+    z, n = D(v, σ)
+    u = m·(v − z) + n
 
-ρ varies with frequency, and m stands where plain ADMM has the ratio of this step's ρ to the next.
+ρ varies with frequency, and m stands where plain ADMM has the ratio of this step's ρ to the next. The stride s and
+the echo e are 1 there, and the nudge n is 0, as they are for a denoiser that takes no notes.
 The trainer runs the same two updates, on several problems at once.
 """
 
@@ -20,6 +21,8 @@ from pnp.automatic.tones import Tones
 from pnp.networks.planner import Conditions, Step
 from pnp.operators import Gradient, Identity, Operator
 from pnp.operators.inverse import unseen_data
+from pnp.operators.margins import has_narrow_margins, with_margins
+from pnp.operators.mask import Window
 from pnp.operators.spectral import fft, filtered
 
 # For the data that were not seen. Later steps start from the denoiser's guess at them, and need fewer.
@@ -31,6 +34,7 @@ class State(NamedTuple):
     x: Tensor  # the denoiser's last answer, z
     u: Tensor
     is_first: bool = False
+    notes: tuple[Tensor, ...] = ()  # the denoiser's, for each of its tiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,20 +67,26 @@ class Problem:
             correction = solve(A.adjoint(misfit), torch.zeros_like(target))
         else:
             correction = self._masked_blur.correction(misfit, step.penalty(self._roughness), cg_steps)
-        return self.tones.to_values(target + correction) + state.u
+        return self.tones.to_values(target + step.stride * correction) + step.echo * state.u
 
     def with_guides(self, v: Tensor, state: State) -> Tensor:
         """The batch that the denoiser takes: one colour image, or each plane as a grey one."""
         images = [v, state.x, self.first_guess]
-        if not self.conditions.is_grey:
-            return torch.cat(images)[None]
-        return torch.stack(images, 1)
+        return torch.cat([self._as_batch(image) for image in images], 1)
 
-    def next_state(self, v: Tensor, denoised: Tensor, step: Step) -> State:
+    def next_state(self, v: Tensor, answer: Tensor, step: Step) -> State:
+        """`answer` is the denoiser's batch: z, and then n if it gives one."""
+        denoised, *nudges = answer.split(self._as_batch(v).shape[1], 1)
         z = denoised.reshape(v.shape).contiguous()
         if self.darkest is not None:
             z = z.clamp_min(self.darkest)
-        return State(z, step.memory * (v - z))
+        u = step.memory * (v - z)
+        if nudges:
+            u = u + nudges[0].reshape(v.shape)
+        return State(z, u)
+
+    def _as_batch(self, image: Tensor) -> Tensor:
+        return image[:, None] if self.conditions.is_grey else image[None]
 
     def _penalty(self, step: Step) -> tuple[Tensor | float, Operator]:
         shape = self.operator.shape
@@ -111,11 +121,16 @@ class _MaskedBlur(NamedTuple):
     def correction(self, misfit: Tensor, penalty: Tensor, cg_steps: int) -> Tensor:
         """(AᴴA + ρ)⁻¹ Aᴴ·misfit. What was not seen is filled with the misfit that the correction itself predicts."""
         power = self.transfer.real**2 + self.transfer.imag**2
-        passed = (power / (power + penalty)).to(self.transfer.dtype)
+        inverse = 1 / (power + penalty)
+        unexplained = (penalty * inverse).to(self.transfer.dtype)
+        return filtered(self._filled(misfit, unexplained, cg_steps), self.transfer.conj() * inverse, 2)
+
+    def _filled(self, misfit: Tensor, unexplained: Tensor, cg_steps: int) -> Tensor:
+        if isinstance(self.selection, Window) and has_narrow_margins(self.selection):
+            return with_margins(misfit, self.selection, unexplained)
         misfit = self.selection.adjoint(misfit)
-        predicted = filtered(misfit, passed, 2)
-        filling = unseen_data(self.unseen, 1 - passed, predicted, None, self.selection.shape, cg_steps)
-        return filtered(misfit + filling, self.transfer.conj() / (power + penalty), 2)
+        predicted = -filtered(misfit, unexplained, 2)
+        return misfit + unseen_data(self.unseen, unexplained, predicted, None, self.selection.shape, cg_steps)
 
 
 class _Circulant(Operator):

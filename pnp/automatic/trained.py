@@ -8,6 +8,7 @@ from pnp.automatic.arrays import with_image
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.automatic.steps import Problem, State
+from pnp.networks.fitting import with_tile_that_fits
 from pnp.networks.planner import Step
 from pnp.operators.counted import Counted
 from pnp.operators.threads import one_thread_if_small
@@ -29,6 +30,11 @@ def takes_trained_steps(measurement: Measurement, choices: Choices) -> bool:
 
 
 def through_trained_steps(measurement: Measurement, choices: Choices) -> Result:
+    # The denoiser's notes hold for one size of tile, so a GPU that runs out of memory begins again.
+    return with_tile_that_fits(partial(_through_steps, measurement, choices))
+
+
+def _through_steps(measurement: Measurement, choices: Choices, tile: int) -> Result:
     assert measurement.conditions is not None
     A, light = measurement.weighted()
     counted = Counted(A)
@@ -44,7 +50,8 @@ def through_trained_steps(measurement: Measurement, choices: Choices) -> Result:
     def take(step: Step, state: State) -> State:
         with one_thread_if_small(state.x):
             v = problem.data_step(state, step)
-        return problem.next_state(v, denoiser.at_step(problem.with_guides(v, state), step), step)
+        answer, notes = denoiser.at_step(problem.with_guides(v, state), step, state.notes, tile)
+        return problem.next_state(v, answer, step)._replace(notes=notes)
 
     moves: list[Callable[[State], State]] = [partial(take, step) for step in plan]
     weight = float(plan[-1].noise_penalty * plan[-1].sigma ** 2)

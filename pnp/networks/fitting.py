@@ -5,13 +5,14 @@ pixel matters). Images are (N, C, H, W), and σ is (N, 1, 1, 1) or a map (N, 1, 
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from pnp._devices import halving_tiles
+from pnp._devices import Value, halving_tiles
 from pnp._tensors import constant
 from pnp.operators.krylov import noise_like
 
@@ -67,30 +68,37 @@ def _plane_by_plane(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
 
 def _any_size(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
     """Large batches and images are cut into parts that fit in memory."""
-    return halving_tiles(lambda tile: _in_tiles(network, x, sigma, tile), _TILE, _LEAST_TILE)
+    return with_tile_that_fits(lambda tile: in_tiles(network, x, sigma, tile))
 
 
-def _in_tiles(network: Any, x: Tensor, sigma: Tensor, tile: int) -> Tensor:
+def with_tile_that_fits(attempt: Callable[[int], Value]) -> Value:
+    return halving_tiles(attempt, _TILE, _LEAST_TILE)
+
+
+def in_tiles(network: Any, x: Tensor, sigma: Tensor, tile: int) -> Tensor:
+    """For the same shape and `tile`, the network gets the same parts in the same order."""
     height, width = x.shape[-2:]
     images_at_once = max(1, tile**2 // (height * width))
     if len(x) > images_at_once:
         parts = zip(x.split(images_at_once), sigma.split(images_at_once), strict=True)
-        return torch.cat([_in_tiles(network, images, levels, tile) for images, levels in parts])
+        return torch.cat([in_tiles(network, images, levels, tile) for images, levels in parts])
     halo = math.ceil(network.reach / network.multiple) * network.multiple
-    if max(height, width) > max(tile, _FEWEST_HALOS * halo):
-        return _in_halves(network, x, sigma, tile, halo)
+    tile = max(tile, _FEWEST_HALOS * halo)
+    if max(height, width) > tile:
+        return _in_two(network, x, sigma, tile, halo)
     return _padded(network, x, sigma)
 
 
-def _in_halves(network: Any, x: Tensor, sigma: Tensor, tile: int, halo: int) -> Tensor:
-    """Cut across the longer side, with `halo` pixels of overlap on each half."""
+def _in_two(network: Any, x: Tensor, sigma: Tensor, tile: int, halo: int) -> Tensor:
+    """Cut across the longer side, with `halo` pixels of overlap on each part. The tiles come out about equal."""
     axis = -2 if x.shape[-2] >= x.shape[-1] else -1
     side = x.shape[axis]
-    cut = side // 2 // network.multiple * network.multiple
+    tiles = math.ceil((side - 2 * halo) / (tile - 2 * halo))
+    cut = side * (tiles // 2) // tiles // network.multiple * network.multiple
 
     def part(start: int, length: int) -> Tensor:
         levels = sigma.narrow(axis, start, length) if _is_map(sigma) else sigma
-        return _in_tiles(network, x.narrow(axis, start, length), levels, tile)
+        return in_tiles(network, x.narrow(axis, start, length), levels, tile)
 
     first = part(0, cut + halo)
     second = part(cut - halo, side - cut + halo)

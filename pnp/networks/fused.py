@@ -30,9 +30,10 @@ def convolve_relu(layer: nn.Conv2d, x: Tensor) -> Tensor:
 
 
 def convolve_add(layer: nn.Conv2d, x: Tensor, other: Tensor) -> Tensor:
-    if not _fusable(layer, x):
+    """The sum may be written over `other`."""
+    if other.requires_grad or not _fusable(layer, x):
         return layer(x).add_(other)
-    return torch.ops.mkldnn._convolution_pointwise.binary(x, other, *_arguments(layer, x), "add", None, None, [], None)
+    return torch.ops.mkldnn._convolution_pointwise_.binary(other, x, *_arguments(layer, x), "add", None, None, [], None)
 
 
 def _fusable(layer: nn.Conv2d, x: Tensor) -> bool:

@@ -62,6 +62,9 @@ class Step(NamedTuple):
     bend: Tensor
     memory: Tensor  # the share of the multiplier that the next step gets
     hint: Tensor  # added to the denoiser's first features, so that it knows the step and the conditions
+    number: int = 0  # from 0
+    stride: Tensor | float = 1.0  # the share of the data's correction that is taken
+    echo: Tensor | float = 1.0  # the share of the multiplier that the denoiser gets
 
     def penalty(self, roughness: Tensor) -> Tensor:
         """ρ at frequencies whose |∇|² is `roughness`: the data's errors over those of the image so far.
@@ -83,17 +86,33 @@ class Planner(nn.Module):
         self.answer = nn.Linear(_HIDDEN, steps * (_CORRECTIONS + hint_width))
         nn.init.zeros_(self.answer.weight)
         nn.init.zeros_(self.answer.bias)
+        self.shares: nn.Linear | None = None
+
+    def extend(self, steps: int) -> None:
+        """To so many steps, each like the nearest of the present ones, and with a stride and an echo of its own."""
+        nearest = [round(index * (self.steps - 1) / (steps - 1)) for index in range(steps)]
+        for name, values in list(self.answer.named_parameters()):
+            by_step = values.detach().unflatten(0, (self.steps, -1))
+            setattr(self.answer, name, nn.Parameter(by_step[nearest].flatten(0, 1)))
+        self.steps = steps
+        self.shares = nn.Linear(_HIDDEN, 2 * self.steps)
+        nn.init.zeros_(self.shares.weight)
+        nn.init.zeros_(self.shares.bias)
 
     def forward(self, conditions: Conditions) -> list[Step]:
         weight = self.hidden.weight
         with torch.autocast(weight.device.type, enabled=False):
             hidden = torch.tanh(self.hidden(weight.new_tensor(conditions.features())))
             answers = self.answer(hidden).view(self.steps, -1)
-        return [_corrected(conditions, index / (self.steps - 1), answer) for index, answer in enumerate(answers)]
+            plan = [_corrected(conditions, index, self.steps, answer) for index, answer in enumerate(answers)]
+            if self.shares is None:
+                return plan
+            shares = 1 + self.shares(hidden).view(self.steps, 2) / 3
+        return [step._replace(stride=stride, echo=echo) for step, (stride, echo) in zip(plan, shares, strict=True)]
 
 
-def _corrected(conditions: Conditions, progress: float, answer: Tensor) -> Step:
-    """`progress` is 0 at the first step, and 1 at the last."""
+def _corrected(conditions: Conditions, number: int, steps: int, answer: Tensor) -> Step:
+    progress = number / (steps - 1)
     louder, firmer, warier, tilt, bend, memory = answer[:_CORRECTIONS]
     noise_variance = conditions.white_noise**2 + conditions.coarse_noise**2
     kernel_variance = conditions.kernel_error * _TYPICAL_SLOPE**2
@@ -107,6 +126,7 @@ def _corrected(conditions: Conditions, progress: float, answer: Tensor) -> Step:
         bend=bend / 10,
         memory=0.65 + memory / 2,
         hint=answer[_CORRECTIONS:],
+        number=number,
     )
 
 

@@ -1,7 +1,7 @@
 """The bundled architecture: a small residual U-Net that is exactly equivariant to gain and offset."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ _NEAR_BLACK = 2  # times σ; a pixel this bright is half as near as a black one
 
 
 class Block(nn.Module):
-    """x + conv(relu(conv(x)))."""
+    """x + conv(relu(conv(x))), which may be written over x."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -29,6 +29,12 @@ class Block(nn.Module):
 
 def _stage(width: int, depth: int) -> nn.Sequential:
     return nn.Sequential(*(Block(width) for _ in range(depth)))
+
+
+def _through(stage: nn.Module, features: Tensor, depth: int | None) -> Tensor:
+    for block in islice(stage.children(), depth):
+        features = block(features)
+    return features
 
 
 class UNet(nn.Module):
@@ -78,39 +84,41 @@ class UNet(nn.Module):
             self.head_black = nn.Conv2d(4 * self.channels, self.head.out_channels, 1, bias=False)
             nn.init.zeros_(self.head_black.weight)
 
-    def forward(self, x: Tensor, sigma: Tensor, guidance: Tensor | None = None) -> Tensor:
-        """Denoise (N, C, H, W) at the noise levels `sigma`: (N, 1, 1, 1), or a map (N, 1, H, W).
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """Denoise (N, C, H, W) at the noise levels `sigma`: (N, 1, 1, 1), or a map (N, 1, H, W)."""
+        features = self.last_features(self.first_features(x, sigma))
+        return x - sigma * self.noise(features)
 
-        `guidance` is added to the first features.
-        """
+    def first_features(self, x: Tensor, sigma: Tensor) -> Tensor:
+        """At half resolution, and in the precision of the other layers."""
+        device = x.device.type
         # Full precision here: bfloat16 would round away faint noise on a bright background.
-        with torch.autocast(x.device.type, enabled=False):
+        with torch.autocast(device, enabled=False):
             level = sigma.clamp_min(LOWEST_SIGMA)
-            features = self._first_features(x, level)
+            features = self._filtered(x, level)
             if self.head_black is not None:
                 nearness = level / (level + x.clamp_min(0) / _NEAR_BLACK)
                 features = features + self.head_black(in_cells(nearness))
-        if guidance is not None:
-            features = features.to(guidance.dtype).add_(guidance)
-        return x - sigma * self._noise(features)
-
-    def _noise(self, features: Tensor) -> Tensor:
-        """In units of σ."""
-        device = features.device.type
         if torch.is_autocast_enabled(device):
-            features = features.to(torch.get_autocast_dtype(device))
+            return features.to(torch.get_autocast_dtype(device))
+        return features
 
+    def last_features(self, features: Tensor, depth: int | None = None) -> Tensor:
+        """Through all blocks, or the first `depth` of each stage."""
         skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=False):
-            skips.append(encoder(features))
+            skips.append(_through(encoder, features, depth))
             features = down(skips[-1])
-        features = self.encoders[-1](features)
+        features = _through(self.encoders[-1], features, depth)
         for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
-            features = decoder(up(features).add_(skips.pop()))
+            features = _through(decoder, up(features).add_(skips.pop()), depth)
+        return features
 
+    def noise(self, features: Tensor) -> Tensor:
+        """In units of σ, from the last features."""
         return F.pixel_shuffle(self.tail(features), 2)
 
-    def _first_features(self, x: Tensor, sigma: Tensor) -> Tensor:
+    def _filtered(self, x: Tensor, sigma: Tensor) -> Tensor:
         """Fx/σ at half resolution."""
         filters = self.head.weight - self.head.weight.mean((1, 2, 3), keepdim=True)
         if sigma.shape[-2:] == (1, 1):  # dividing first touches fewer numbers

@@ -170,27 +170,29 @@ def checked_kernel(kernel: Any, shape: tuple[int, ...]) -> Tensor:
     return kernel
 
 
-def fast_size(size: int) -> int:
+def fast_size(size: int, grid: int = _NETWORK_GRID) -> int:
     """Round a length up to one that FFTs and networks both like.
 
     Parameters
     ----------
     size : int
         In pixels.
+    grid : int, default 8
+        A network pads any length to a multiple of 8. A finer grid often finds a shorter one even so.
 
     Returns
     -------
     int
-        The next multiple of 8 that has no prime factor above 7.
+        The next multiple of `grid` that has no prime factor above 7.
 
     Examples
     --------
     >>> fast_size(81)
     96
     """
-    size = _NETWORK_GRID * max(1, math.ceil(size / _NETWORK_GRID))
+    size = grid * max(1, math.ceil(size / grid))
     while not _has_only_fast_primes(size):
-        size += _NETWORK_GRID
+        size += grid
     return size
 
 

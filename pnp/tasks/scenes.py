@@ -30,6 +30,7 @@ from pnp.solvers import Result
 
 _PRIOR_REACH = 32  # pixels of a tile's margin that are for the prior; twice the kernel comes on top
 _LEAST_SHARED_MARGIN = 16  # voxels
+_SCENE_GRID = 4  # pixels; on the usual grid, a photograph would gain up to a twentieth on each side
 _SEAM = 2  # pixels between an open scene's opposite edges, so that these can differ
 
 
@@ -189,6 +190,8 @@ class Scene:
                 # wide enough to keep the light of each from the other.
                 margins = min(margins, max(reach, _LEAST_SHARED_MARGIN))
                 start = min(start, margins // 2)
+                scene.append(fast_size(side + margins))
+            else:
+                scene.append(fast_size(side + margins, _SCENE_GRID))
             starts.append(start)
-            scene.append(fast_size(side + margins))
         return Window(scene, frame, starts) @ Blur(self.kernel, scene)

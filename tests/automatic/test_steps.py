@@ -1,3 +1,5 @@
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -11,8 +13,9 @@ from pnp.automatic.options import Choices
 from pnp.automatic.steps import Problem
 from pnp.automatic.tones import Tones
 from pnp.automatic.trained import through_trained_steps
+from pnp.networks.files import to_bytes
 from pnp.networks.planner import Conditions
-from pnp.networks.stepper import bundled_stepper
+from pnp.networks.stepper import Stepper, bundled_stepper, load_stepper
 from pnp.operators import Blur, Downsample, Mask
 from pnp.operators.mask import Window
 from pnp.priors import load_denoiser
@@ -22,6 +25,14 @@ from tests.support import kernel, pattern, psnr, random
 SHAKE = hook(8, 13)
 FRAME, TRUTH = photographed(CAMERA[40:130, 80:170], SHAKE, 0.01)
 CONDITIONS = Conditions(0.01, kernel_error=1e-3, kernel_power=0.05, is_grey=True)
+
+
+def simulated(A, is_grey):
+    image = CAMERA[60:108, 100:148, None] if is_grey else ASTRONAUT[40:88, 80:128]
+    truth = torch.from_numpy(image).movedim(-1, 0).float()
+    y = A(truth)
+    conditions = CONDITIONS._replace(factor=getattr(A, "factor", 1), is_grey=is_grey)
+    return Example(Problem(A, y, A.first_guess(y), Tones(), conditions), truth, torch.ones_like(truth))
 
 
 def test_the_data_step_solves_its_normal_equations(monkeypatch):
@@ -43,14 +54,66 @@ def test_the_data_step_solves_its_normal_equations(monkeypatch):
     np.testing.assert_allclose(problem.data_step(problem.first_state(), step).ravel(), expected, atol=1e-5)
 
 
+def test_the_direct_solves_of_an_open_frame_agree_with_many_steps_of_conjugate_gradients(monkeypatch):
+    y = torch.from_numpy(FRAME[None])
+    shape = tuple(side + 14 for side in FRAME.shape)
+    A = Window(shape, FRAME.shape, (6, 6)) @ Blur(SHAKE, shape)
+    problem = Problem(A, y, A.first_guess(y), Tones(), CONDITIONS)
+    step = bundled_stepper(True).planner(CONDITIONS)[0]
+    direct = problem.data_step(problem.first_state(), step)
+    monkeypatch.setattr("pnp.operators.margins._WIDEST_BAND", 0)
+    monkeypatch.setattr("pnp.automatic.steps._FIRST_CG_STEPS", 60)
+    assert psnr(direct, problem.data_step(problem.first_state(), step)) > 50
+
+
 @pytest.mark.parametrize("A", [Blur(SHAKE, (48, 48)), Downsample((48, 48), 2)], ids=["blur", "reduction"])
-def test_the_trainer_and_the_library_take_the_same_steps(A):
-    truth = torch.from_numpy(CAMERA[None, 60:108, 100:148]).float()
-    y = A(truth)
-    conditions = CONDITIONS._replace(factor=getattr(A, "factor", 1))
-    ours = through_trained_steps(Measurement(A, y, Noise(0.01), conditions=conditions), Choices()).image
-    example = Example(Problem(A, y, A.first_guess(y), Tones(), conditions), truth, torch.ones_like(truth))
-    torch.testing.assert_close(ours, through_steps(bundled_stepper(True), [example])[0], atol=1e-4, rtol=0)
+@pytest.mark.parametrize("is_grey", [True, False], ids=["grey", "colour"])
+def test_the_trainer_and_the_library_take_the_same_steps(A, is_grey):
+    example = simulated(A, is_grey)
+    problem = example.problem
+    measurement = Measurement(A, problem.light, Noise(0.01), conditions=problem.conditions)
+    ours = through_trained_steps(measurement, Choices()).image
+    torch.testing.assert_close(ours, through_steps(bundled_stepper(is_grey), [example])[0], atol=1e-4, rtol=0)
+
+
+def test_the_notes_help():
+    example = simulated(Blur(SHAKE, (48, 48)), is_grey=False)
+    forgetful = deepcopy(bundled_stepper(False))
+    forgetful.head_notes.weight.zero_()
+    with_notes, without = (through_steps(stepper, [example])[0] for stepper in (bundled_stepper(False), forgetful))
+    assert psnr(with_notes, example.truth) > psnr(without, example.truth) + 0.1
+
+
+def test_each_tile_reads_its_own_notes(monkeypatch):
+    frame, _ = photographed(np.hstack([ASTRONAUT[:56], ASTRONAUT[56:112], ASTRONAUT[112:168]])[:, :420], SHAKE, 0.01)
+    whole = pnp.deblur(frame, SHAKE).image
+    monkeypatch.setattr("pnp.networks.fitting._TILE", 192)
+    assert 50 < psnr(pnp.deblur(frame, SHAKE).image, whole) < np.inf
+
+
+def test_four_colour_steps_of_version_1_still_load_and_grow_to_five(tmp_path):
+    first = Stepper(3)
+    torch.nn.init.normal_(first.planner.answer.bias)
+    path = tmp_path / "steps.safetensors"
+    path.write_bytes(to_bytes(first, {}))
+    stepper = load_stepper(path, 3)
+    before = [step.hint for step in stepper.planner(CONDITIONS)]
+    stepper.take_notes()
+    after = [step.hint for step in stepper.planner(CONDITIONS)]
+    assert len(before) == 4
+    torch.testing.assert_close(after, [before[index] for index in (0, 1, 2, 2, 3)])
+
+
+def test_weights_of_version_1_take_notes_with_no_change_and_are_then_saved_as_version_2(tmp_path):
+    first = bundled_stepper(True)
+    second = deepcopy(first)
+    second.take_notes()
+    assert (first.file_version, second.file_version) == (1, 2)
+    path = tmp_path / "steps.safetensors"
+    path.write_bytes(to_bytes(second, {}))
+    example = simulated(Blur(SHAKE, (48, 48)), is_grey=True)
+    before, after = (through_steps(stepper, [example])[0] for stepper in (first, load_stepper(path, 1)))
+    torch.testing.assert_close(after, before, atol=1e-4, rtol=0)
 
 
 def test_they_are_the_default_and_few():
@@ -60,7 +123,7 @@ def test_they_are_the_default_and_few():
     assert (result.settings["trained_steps"], result.converged, result.stop_reason) == (True, True, "schedule")
     assert {"prior", "solver", "sigma", "weight", "denoiser_sigmas", "iterations"} <= result.settings.keys()
     assert psnr(result.image, TRUTH) > psnr(FRAME, TRUTH) + 6
-    assert pnp.upscale(ASTRONAUT[:24, :24]).iterations == 4
+    assert pnp.upscale(ASTRONAUT[:24, :24]).iterations == 5
 
 
 @pytest.mark.parametrize(

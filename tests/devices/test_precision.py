@@ -101,6 +101,18 @@ def test_the_trained_steps_take_half_precision_at_next_to_no_cost(half, name):
 
 
 @pytest.mark.standin
+def test_an_edge_beyond_float16_leaves_no_nan_in_the_steps_or_their_notes():
+    images = NOISY.expand(1, 9, -1, -1).clone()
+    images[..., 3, 3] = 1e5
+    gpu = plug_in(like_mps=True)
+    denoiser = SteppingDenoiser(False, torch.device(NAME), torch.float32)
+    answer, (notes,) = denoiser.at_step(images.to(NAME), denoiser.plan(Conditions(0.02))[0], notes=(), tile=768)
+    assert gpu.convolved[-1][0] == torch.float16
+    assert answer.cpu().isfinite().all() and notes.cpu().isfinite().all()
+    assert answer.cpu()[0, :, 3, 3].tolist() == [1e5, 1e5, 1e5, 0, 0, 0]
+
+
+@pytest.mark.standin
 def test_the_check_of_the_trained_steps_covers_their_guides():
     stepper = deepcopy(bundled_stepper(True))
     stepper.head.weight[0, 0, 0, 0] = 2**17  # beyond float16, and of no effect while the two guides are equal
@@ -109,9 +121,9 @@ def test_the_check_of_the_trained_steps_covers_their_guides():
     with patch("pnp.priors.stepping.bundled_stepper", return_value=stepper):
         denoiser = SteppingDenoiser(True, torch.device(NAME), torch.float32)
     images = torch.stack([NOISY, CLEAN, CLEAN])[None].to(NAME)
-    image = denoiser.at_step(images, denoiser.plan(Conditions(0.02))[0]).cpu()
+    image, _ = denoiser.at_step(images, denoiser.plan(Conditions(0.02))[0], notes=(), tile=768)
     assert gpu.convolved[-1][0] == torch.float32
-    assert psnr(image[0, 0], CLEAN) > psnr(NOISY, CLEAN) + 3
+    assert psnr(image[0, 0].cpu(), CLEAN) > psnr(NOISY, CLEAN) + 3
 
 
 @pytest.mark.parametrize(("capability", "half"), [((6, 1), None), ((7, 5), torch.float16), ((8, 0), torch.bfloat16)])

@@ -1,5 +1,8 @@
+import os
 import re
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +21,7 @@ from lab.training.optimiser import Optimiser
 from lab.training.synthetic import dead_leaves
 from pnp._bundled import MODELS
 from pnp.networks.gauge import Gauge, Reading
+from pnp.networks.precision import has_fast_bfloat16
 from pnp.networks.stepper import load_stepper
 from pnp.networks.unet import UNet
 from tests.support import psnr, sample
@@ -59,6 +63,37 @@ def test_an_interrupted_run_resumes_to_the_same_weights(monkeypatch):
     assert torch.load("parts.safetensors.state")["optimiser"]["steps"] == 5
     assert main(f"clean -o parts.safetensors {flags}".split()) == 0
     torch.testing.assert_close(load_file("parts.safetensors"), load_file("whole.safetensors"))
+
+
+def test_two_ranks_descend_on_the_mean_of_their_own_gradients(monkeypatch):
+    flags = f"--steps 3 {SMALL} --device cpu"
+    launcher = "-m torch.distributed.run --nproc-per-node=2 --local-addr=127.0.0.1"
+    any_port = "--rdzv-backend=c10d --rdzv-endpoint=127.0.0.1:0"
+    script = Path(__file__).parents[2] / "scripts" / "train.py"
+    command = [sys.executable, *f"{launcher} {any_port}".split(), script, *f"clean -o two.safetensors {flags}".split()]
+    environment = os.environ | {
+        "OMP_NUM_THREADS": "1",
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    assert (run.returncode, run.stderr.count("Wrote")) == (0, 1), run.stderr
+
+    def step_on_both_batches(self):
+        batches = [self._batch(rank) for rank in (0, 1)]
+        if self.optimiser.steps == 0:
+            self.optimiser.revive(*batches[0].inputs)
+        with torch.autocast("cpu", torch.bfloat16, enabled=has_fast_bfloat16(self.device), cache_enabled=False):
+            answers = [self.forward(*batch.inputs) for batch in batches]
+        self.optimiser.step(sum(map(self.lessons.loss, answers, batches)) / 2, self.progress())
+
+    assert main(f"clean -o one.safetensors {flags}".split()) == 0
+    monkeypatch.setattr("lab.training.run._Run.step", step_on_both_batches)
+    assert main(f"clean -o both.safetensors {flags}".split()) == 0
+    one, two, both = (
+        torch.load(f"{name}.safetensors.state")["optimiser"]["network"]["tail.weight"]
+        for name in ("one", "two", "both")
+    )
+    assert (two - both).norm() < 0.1 * (one - both).norm()
 
 
 def test_fine_tuning_starts_from_the_bundled_network_and_replaces_nothing(capsys):
@@ -171,6 +206,7 @@ def test_training_through_the_steps_reaches_the_planner_and_the_denoiser(channel
     )
     stepper = load_stepper(Path("steps.safetensors"), channels)
     assert stepper.planner.answer.weight.any() and stepper.head.weight.any()  # both begin at zero
+    assert stepper.planner.shares.weight.any() and stepper.head_notes.weight.any()  # and so do these
     first = pnp.priors.load_denoiser().module(channels)
     assert 0 < (stepper.denoiser.tail.weight - first.tail.weight).abs().max() < 1e-3
 
