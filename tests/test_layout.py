@@ -25,13 +25,13 @@ LAYERS = [
     ("native", "gpu"),
     ("io",),
     ("_tensors", "_devices"),
-    ("_bundled", "_openmp"),
+    ("_bundled", "_openmp", "_heap"),
     ("errors",),
 ]
 DEPTH = {f"pnp.{name}": depth for depth, row in enumerate(LAYERS) for name in row}
 FRONTS = {"pnp.cli", "pnp.web"}
 WITHOUT_TORCH = {"pnp.io", "pnp.native"}
-SHARED_MODULES = {"pnp._tensors", "pnp._devices", "pnp._bundled", "pnp._openmp"}
+SHARED_MODULES = {"pnp._tensors", "pnp._devices", "pnp._bundled", "pnp._openmp", "pnp._heap"}
 
 
 class Source:

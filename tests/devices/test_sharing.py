@@ -10,6 +10,7 @@ import pnp
 from pnp.automatic import options, trained
 from pnp.networks import fused
 from pnp.networks.stepper import bundled_stepper
+from pnp.networks.unet import Block
 from pnp.priors.stepping import SteppingDenoiser
 from tests.devices.cases import BLURRED, KERNEL
 
@@ -43,7 +44,7 @@ def gradient(task, meanwhile=lambda: None):
 
 def test_another_thread_takes_another_precision_in_the_middle_of_a_network(task):
     def interrupt(module, _):
-        if isinstance(module, torch.nn.Sequential) and not others:
+        if isinstance(module, Block) and not others:
             others.append(None)
             others.append(pool.submit(task, DOUBLE).result())
 
