@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     rows: list[dict[str, Any]] = []
     try:
-        for row in _measure(arguments):
+        for row in _sweep(arguments) if arguments.suite == "sweep" else _measure(arguments):
             if not arguments.json:
                 _print_row(row, before=rows[-1:])
             rows.append(row)
@@ -40,12 +40,22 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("suite", choices=("quality", "speed", "scale"))
+    add("suite", choices=("quality", "sweep", "speed", "scale"))
     add("--only", metavar="NAME,...", help="run just these protocols")
     add("--data", default=os.environ.get("PNP_REFERENCE_DATA"), help="default: $PNP_REFERENCE_DATA")
     add("--device", default="cpu", help="cpu, cuda or cuda:N; on a GPU, deepinv and ASTRA's CUDA rows run there too")
+    add("--seed", type=int, default=0, help="of the sweep's problems; tune on 0, and only report 1")
+    add("--count", type=int, default=400, help="of the sweep's problems")
+    add("--sheet", type=Path, metavar="FILE", help="draw the sweep's worst results in this image")
     add("--json", action="store_true", help="print a list of rows, not a Markdown table")
     return parser
+
+
+def _sweep(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
+    from lab.benchmark.sweep.run import sweep  # late, so that --help does not need torch
+
+    warnings.simplefilter("ignore", InputWarning)
+    return sweep(arguments.seed, arguments.count, arguments.sheet)
 
 
 def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:

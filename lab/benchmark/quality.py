@@ -11,6 +11,7 @@ from lab.benchmark import quality_real_noise as real
 from lab.benchmark import quality_scans as scans
 from lab.benchmark import quality_shaken as shaken
 from lab.benchmark.quality_grid import solvers
+from lab.benchmark.quality_instruments import controls, instruments, stacks
 from lab.benchmark.quality_objects import objects
 from lab.benchmark.quality_operators import operators
 from lab.benchmark.quality_uncertainty import uncertainty
@@ -31,6 +32,9 @@ PROTOCOLS = {
     "fluorescence": real.fluorescence,
     "jpeg": real.jpeg,
     "clean": real.clean,
+    "instruments": instruments,
+    "controls": controls,
+    "stacks": stacks,
     "weight": photographs.weight,
     "phantom": scans.phantom,
     "tooth": scans.tooth,

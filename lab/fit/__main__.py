@@ -13,7 +13,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
-from lab.fit import cameras, photos, real_noise, scans, shakes, stacks, volume_scans
+from lab.fit import cameras, films, photos, real_noise, scans, shakes, stacks, volume_scans
 from lab.fit.descent import descend, mean_psnr
 from lab.fit.photos import Photos, Problem
 from pnp.errors import InputError, InputWarning
@@ -21,7 +21,7 @@ from pnp.noise import jpeg
 from pnp.tasks.ct import rule as ct
 from pnp.tasks.ct.cone import rule as cone
 from pnp.tasks.generic import rule as general_rule
-from pnp.tasks.image import softness, upscale
+from pnp.tasks.image import neighbours, softness, upscale
 from pnp.tasks.image.blind import shake
 from pnp.tasks.image.rules import blur, coarse, counts, holes
 from pnp.tasks.mri import rule as mri
@@ -43,6 +43,7 @@ FAMILIES = {
     "coarse": Family(coarse, real_noise.blurs),
     "jpeg": Family(jpeg, real_noise.compressions),
     "stacks": Family(counts, stacks.stacks),
+    "neighbours": Family(neighbours, films.films),
     "holes": Family(holes, photos.holes),
     "upscale": Family(upscale, photos.reductions),
     "ct": Family(ct, scans.sinograms),

@@ -11,11 +11,14 @@ from torchvision.transforms import v2
 from lab.training.cells import as_fluorescence
 from lab.training.crops import Crops, random_turn, with_channels
 from lab.training.dice import chance, normal, one_of
+from lab.training.graphics import drawn
 from lab.training.noises.camera import camera_noise
 from lab.training.noises.coarse import coarse_noise
 from lab.training.noises.filtered import filtered_noise
 from lab.training.noises.jpeg import jpeg_noise
 from lab.training.noises.microscope import microscope_noise
+from lab.training.noises.non_gaussian import shaped_noise, sparse_counts, speckle_noise
+from lab.training.noises.spectral import spectral_noise
 from lab.training.noises.white import with_white_noise
 from lab.training.scenes import varied
 from pnp.networks.unet import LOWEST_SIGMA
@@ -25,6 +28,8 @@ Degrade = Callable[[Tensor], tuple[Tensor, Tensor]]  # a clean crop -> a noisy o
 
 _LEVEL_ERROR = 0.2  # of the logarithm of the σ that the network is told, since in use that is an estimate
 _BLURRED_SHARE = 0.1  # of the scenes
+_PATTERNED_SHARE = 0.03
+_DRAWN_SHARE = 0.04
 _SPECIMEN_SHARE = 0.85  # of the photographs that stand in for a microscope's images; the rest stay as they are
 
 
@@ -48,8 +53,10 @@ def specimen_noise(photo: Tensor) -> tuple[Tensor, Tensor]:
 def real_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
     """Any kind, about as often as grey or colour images have it."""
     odds: dict[Degrade, float] = {camera_noise: 7, specimen_noise: 0.5, jpeg_noise: 1.5, coarse_noise: 1}
+    odds |= {shaped_noise: 0.4, speckle_noise: 0.3, spectral_noise: 0.2}
     if len(clean) == 1:
-        odds = {camera_noise: 1, specimen_noise: 2, jpeg_noise: 3.5, coarse_noise: 1.5, filtered_noise: 2}
+        odds = {camera_noise: 0.7, specimen_noise: 2.3, jpeg_noise: 5.5, coarse_noise: 1.2, filtered_noise: 1.6}
+        odds |= {shaped_noise: 0.8, speckle_noise: 1.6, spectral_noise: 1.2, sparse_counts: 0.3}
     return one_of(list(odds), list(odds.values()))(clean)
 
 
@@ -63,8 +70,12 @@ def white_batch(crops: Crops, count: int) -> Batch:
 
 
 def degraded_batch(crops: Crops, degrade: Degrade, count: int) -> Batch:
-    pairs = [degrade(varied(crops.draw(), _BLURRED_SHARE)) for _ in range(count)]
+    pairs = [degrade(varied(_picture(crops), _BLURRED_SHARE, _PATTERNED_SHARE)) for _ in range(count)]
     return _with_levels(pairs, noisy_frames=1)
+
+
+def _picture(crops: Crops) -> Tensor:
+    return with_channels(drawn(crops.size), crops.channels) if chance(_DRAWN_SHARE) else crops.draw()
 
 
 def paired_batch(pairs: Sequence[Tensor], channels: int, size: int, count: int) -> Batch:

@@ -19,17 +19,21 @@ from lab.training.noises.correlated import correlated_noise
 from lab.training.noises.filtered import filtered_noise
 from lab.training.noises.jpeg import jpeg_noise
 from lab.training.noises.microscope import microscope_noise
+from lab.training.noises.non_gaussian import shaped_noise, sparse_counts, speckle_noise
+from lab.training.noises.spectral import spectral_noise
 from lab.training.run import Lessons
 from lab.training.scenes import varied
 from pnp.networks.noise_estimator import CELL, KINDS, NoiseEstimator, Reading
 
-_GREY_SHARE = 0.4
+_GREY_SHARE = 0.5
 _BLURRED_SHARE = 0.25  # more than a denoiser gets: blurred detail looks most like coarse noise
-_DRAWN_SHARE = 0.08
-_ROUGH_SHARE = 0.2
+_PATTERNED_SHARE = 0.1
+_MASKED_SHARE = 0.05
+_DRAWN_SHARE = 0.1
+_ROUGH_SHARE = 0.3
 _ROUGH_DRAWS = 4
 _SHARPENED_SHARE = 0.2
-_MOST_FINE_LIKENESS = 0.1  # the correlation of neighbours, or of colours, up to which noise counts as fine
+_MOST_FINE_LIKENESS = 0.1  # the correlation of near pixels, of either sign, up to which noise counts as fine
 _KIND_WEIGHT = 0.5  # in the loss, beside the level's
 _CHECKED_CROPS = 128
 
@@ -75,15 +79,30 @@ def _example(photo: Tensor) -> tuple[Tensor, Tensor, int]:
         coarse_noise: 10,
         specimen_noise: 3,
         filtered_noise: 3,
+        shaped_noise: 1,
+        speckle_noise: 2,
+        spectral_noise: 1,
     }
     if chance(_GREY_SHARE):
         photo = with_channels(photo, 1)
-        odds = {camera_noise: 10, jpeg_noise: 12, coarse_noise: 13, specimen_noise: 15, filtered_noise: 20}
-    odds |= {_white_noise: 8, microscope_noise: 5, _no_noise: 26}
+        odds = {camera_noise: 10, jpeg_noise: 12, coarse_noise: 13, specimen_noise: 15, filtered_noise: 25}
+        odds |= {shaped_noise: 2, speckle_noise: 5, spectral_noise: 9}
+    odds |= {_white_noise: 12, microscope_noise: 6, sparse_counts: 3, _no_noise: 36}
     degrade = one_of(list(odds), list(odds.values()))
-    noisy, target = degrade(varied(photo, _BLURRED_SHARE))
+    noisy, target = degrade(varied(photo, _BLURRED_SHARE, _PATTERNED_SHARE))
+    kind = _kind(degrade, noisy - target)
     sigma = F.avg_pool2d(true_level(noisy, target), CELL)
-    return noisy.expand(3, -1, -1), sigma, KINDS.index(_kind(degrade, noisy - target))
+    if chance(_MASKED_SHARE):
+        inside = _outline(noisy.shape[-1])
+        noisy = torch.where(inside, noisy, one_of([0.0, 1.0, uniform(-1, 1)], [3, 1, 1]))
+        sigma = sigma * F.max_pool2d(inside.float(), CELL)
+    return noisy.expand(3, -1, -1), sigma, KINDS.index(kind)
+
+
+def _outline(side: int) -> Tensor:
+    """What a mask, a circular field of view or padding leaves."""
+    field = filters.blurred(torch.randn(1, side, side), uniform(8, 30))
+    return field > field.quantile(uniform(0.1, 0.8))
 
 
 def _white_noise(clean: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,8 +128,7 @@ def _kind(degrade: Degrade, noise: Tensor) -> str:
     if degrade is jpeg_noise:
         return "jpeg"
     noise = noise - noise.mean()
-    axes = [axis for axis, length in enumerate(noise.shape) if length > 1]
-    covariance = max((noise * noise.roll(1, axis)).mean() for axis in axes)
+    covariance = max((noise * noise.roll(step, axis)).mean().abs() for axis in (1, 2) for step in (1, 2))
     if covariance > _MOST_FINE_LIKENESS * noise.square().mean():
         return "coarse"
     return "fine"

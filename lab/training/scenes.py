@@ -1,4 +1,4 @@
-"""What real pictures hold and the training photographs lack: blur, stars and print. None of it is noise."""
+"""What real pictures hold and the training photographs lack: blur, stars, print and patterns. None of it is noise."""
 
 import math
 import string
@@ -11,12 +11,15 @@ from torch.nn import functional as F
 
 from lab.training.dice import chance, log_uniform, one_of, uniform
 from lab.training.noises.filters import blurred, scattered
+from lab.training.patterns import patterned
 
 _PATH_POINTS = 64
 
 
-def varied(photo: Tensor, blurred_share: float) -> Tensor:
-    """A (C, side, side) crop, now and then made into a night sky, printed on, or blurred."""
+def varied(photo: Tensor, blurred_share: float, patterned_share: float = 0.0) -> Tensor:
+    """A (C, side, side) crop, now and then made into a pattern or a night sky, printed on, or blurred."""
+    if patterned_share and chance(patterned_share):
+        return patterned(photo)  # and sharp, since a blurred code is just what coarse noise is
     if chance(0.03):
         photo = _starry(photo)
     elif chance(0.04):

@@ -10,7 +10,7 @@ from pnp.automatic.options import Choices
 from pnp.automatic.scaling import spread_sample
 from pnp.automatic.suitability import about_prior
 from pnp.diagnostics import Diagnostic, doubt
-from pnp.noise.models import ImpulseNoise
+from pnp.noise.models import ImpulseNoise, NonGaussianNoise
 from pnp.solvers import Result
 
 # A good fit leaves between half of the noise and all of it, and a real scanner's flaws up to twice that.
@@ -18,7 +18,7 @@ _FAR_ABOVE_NOISE = 2.2
 _FAR_BELOW_NOISE = 0.3
 # A residual matters only if it is also a fair share of the signal: no model is exact, and a
 # denoiser leaves a little of any image behind.
-_SHARE_OF_SIGNAL = 0.02
+SHARE_OF_SIGNAL = 0.02
 _LEAST_SIGNAL = 0.25  # the spread of a typical image on [0, 1]; a dark tile is judged against that
 
 # Gaussian noise has next to none of its power beyond six standard deviations.
@@ -58,7 +58,7 @@ def is_cut_short(result: Result, choices: Choices) -> bool:
 def _about_residual(measurement: Measurement, image: Tensor, sigma_was_given: bool) -> list[Diagnostic]:
     """Whether what the image leaves of the data could be their noise."""
     noise = measurement.noise
-    if noise is None or measurement.suspects is None or isinstance(noise, ImpulseNoise):
+    if noise is None or measurement.suspects is None or isinstance(noise, ImpulseNoise | NonGaussianNoise):
         return []
     residual = spread_sample(measurement.residual(image)).abs()
     if not len(residual):
@@ -68,7 +68,7 @@ def _about_residual(measurement: Measurement, image: Tensor, sigma_was_given: bo
     signal = max(float(magnitudes.norm()) / measurement.count() ** 0.5, _LEAST_SIGNAL)
     peak = max(float(magnitudes.max()), 1.0)
     floor = noise.sigma if noise.floor is None else noise.floor
-    matters = _SHARE_OF_SIGNAL * signal
+    matters = SHARE_OF_SIGNAL * signal
     too_much = max(_FAR_ABOVE_NOISE * floor, matters)
 
     deviation = float(residual.median()) / _MEDIAN_DEVIATION

@@ -4,6 +4,7 @@ A field supplies the splits and the loss. `search.py` walks along a row of candi
 """
 
 import math
+import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -51,9 +52,13 @@ class Validation(Generic[Candidate]):
 
     def leads(self, one: Candidate, other: Candidate, standard_errors: float) -> bool:
         """Whether `one` predicts better than the `other`, by so many standard errors of their difference."""
+        return self.lead(one, other) > standard_errors
+
+    def lead(self, one: Candidate, other: Candidate) -> float:
+        """By how many."""
         gains = self.losses(other) - self.losses(one)
         standard_error = float(gains.std(correction=0)) / math.sqrt(len(gains))
-        return float(gains.mean()) > standard_errors * standard_error
+        return float(gains.mean()) / max(standard_error, sys.float_info.min)
 
     @torch.no_grad()
     def _try(self, candidate: Candidate) -> None:

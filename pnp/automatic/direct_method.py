@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from pnp._tensors import constant
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.errors import SolverError
 from pnp.networks.unet import UNet
 from pnp.noise import anscombe
-from pnp.noise.models import CoarseNoise, ImpulseNoise, Noise, PhotonNoise
+from pnp.noise.models import CoarseNoise, ImpulseNoise, Noise, NonGaussianNoise, PhotonNoise
+from pnp.noise.profile import local_brightness
+from pnp.noise.shape import gaussianised
 from pnp.operators import Identity, Operator
 from pnp.priors import Prior
 from pnp.priors.base import settings_of
@@ -46,28 +51,82 @@ class DirectMethod:
 
 
 def denoise_directly(measurement: Measurement, choices: Choices) -> Tensor:
-    prior = choices.build_prior()
     noise = measurement.noise
-    assert noise is not None
-    y = measurement.data
-
-    def denoise(x: Tensor, sigma: float) -> Tensor:
-        ensemble = SelfEnsemble(prior)
-        for _ in range(_passes(prior, channels=len(y))):
-            ensemble.shrink(x, choices.strength * sigma**2)
-        return ensemble.mean
-
-    if _takes_levels(prior, noise, channels=len(y)):
-        black = min(measurement.black, 0)  # data that go far below their own 0 have no black
-        levels = math.sqrt(choices.strength) * noise.levels(y)
-        image = black + _at_levels(choices.coarse_network(), y - black, levels)
-    elif isinstance(noise, PhotonNoise):
-        image = noise.with_padding_kept(y, _through_anscombe(denoise, y, noise))
+    candidates = Candidates(measurement, choices, _passes(choices.build_prior(), channels=len(measurement.data)))
+    if isinstance(noise, NonGaussianNoise) and choices.prior in (None, "cnn"):
+        shares = noise.mixture._asdict().items()
+        image = torch.stack([share * getattr(candidates, name) for name, share in shares if share]).sum(0)
     else:
-        image = denoise(y, measurement.sigma)
+        image = candidates.under(noise)
     if not image.sum().isfinite():
         raise SolverError("The denoiser returned NaN or infinity.")
     return image
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Ways to denoise one image. Those that a `Mixture` names are each made only once."""
+
+    measurement: Measurement
+    choices: Choices
+    passes: int  # how many orientations are averaged
+
+    @cached_property
+    def usual(self) -> Tensor:
+        noise = self.measurement.noise
+        assert isinstance(noise, NonGaussianNoise) and noise.usual is not None
+        return self.under(replace(noise.usual, left=noise.left))
+
+    @cached_property
+    def coarse(self) -> Tensor:
+        return self.under(self.measurement.noise)
+
+    @cached_property
+    def gaussianised(self) -> Tensor:
+        y = self.measurement.data
+        first = self.coarse
+        residuals, levels = gaussianised((y - first).numpy(force=True), first.numpy(force=True))
+        smooth_levels = local_brightness(constant(levels, y))
+        return self._at_levels(self.choices.build_prior(), first + constant(residuals, y), smooth_levels)
+
+    def under(self, noise: Noise | None) -> Tensor:
+        assert noise is not None
+        y = self.measurement.data
+        if _takes_levels(self.choices.build_prior(), noise, channels=len(y)):
+            black = min(self.measurement.black, 0)  # data that go far below their own 0 have no black
+            return black + self._at_levels(self.choices.coarse_network(), y - black, noise.levels_left(y))
+        denoise = partial(self._white, left=noise.left)
+        if isinstance(noise, PhotonNoise):
+            return noise.with_padding_kept(y, _through_anscombe(denoise, y, noise))
+        return denoise(y, noise.sigma)
+
+    def _white(self, x: Tensor, sigma: float, left: Tensor | None) -> Tensor:
+        prior = self.choices.build_prior()
+        if left is not None:
+            return self._at_levels(prior, x, sigma * left)
+        ensemble = SelfEnsemble(prior)
+        for _ in range(self.passes):
+            ensemble.shrink(x, self.choices.strength * sigma**2)
+        return ensemble.mean
+
+    def _at_levels(self, network: Prior, y: Tensor, levels: Tensor) -> Tensor:
+        """Padded first, so that JPEG's blocks begin at the corner in every orientation."""
+        assert isinstance(network, CNN)
+        height, width = y.shape[-2:]
+        padding = (0, -width % _JPEG_GRID, 0, -height % _JPEG_GRID)
+        mode = "reflect" if min(height, width) >= _JPEG_GRID else "replicate"
+        y = F.pad(y, padding, mode)
+        levels = F.pad(math.sqrt(self.choices.strength) * levels, padding, mode)
+        total = torch.zeros_like(y)
+        for orientation in ORIENTATIONS[: self.passes]:
+            denoised = network.at_levels(orientation.apply(y)[None], orientation.apply(levels)[None])
+            total += orientation.undo(denoised[0])
+        return total[:, :height, :width] / self.passes
+
+
+def takes_a_map(choices: Choices, channels: int) -> bool:
+    """Whether the prior can be told σ at each pixel."""
+    return _own_network(choices.build_prior(), channels) is not None
 
 
 def _own_network(prior: Prior, channels: int) -> UNet | None:
@@ -85,20 +144,6 @@ def _takes_levels(prior: Prior, noise: Noise, channels: int) -> bool:
 def _passes(prior: Prior, channels: int) -> int:
     """Any network but ours runs once, and so gives just what its authors published."""
     return _OWN_NETWORK_PASSES if _own_network(prior, channels) else 1
-
-
-def _at_levels(network: CNN, y: Tensor, levels: Tensor) -> Tensor:
-    """Padded first, so that JPEG's blocks begin at the corner in every orientation."""
-    height, width = y.shape[-2:]
-    padding = (0, -width % _JPEG_GRID, 0, -height % _JPEG_GRID)
-    mode = "reflect" if min(height, width) >= _JPEG_GRID else "replicate"
-    y = F.pad(y, padding, mode)
-    levels = F.pad(levels, padding, mode)
-    total = torch.zeros_like(y)
-    for orientation in ORIENTATIONS[:_OWN_NETWORK_PASSES]:
-        denoised = network.at_levels(orientation.apply(y)[None], orientation.apply(levels)[None])
-        total += orientation.undo(denoised[0])
-    return total[:, :height, :width] / _OWN_NETWORK_PASSES
 
 
 def _through_anscombe(denoise: Callable[[Tensor, float], Tensor], y: Tensor, noise: PhotonNoise) -> Tensor:

@@ -139,6 +139,12 @@ class Choices:
         """A user who names a prior, a solver or a number of iterations means that run, and no choice among others."""
         return not (self.prior is None and self.solver is None and self.iterations is None)
 
+    @property
+    def leaves_all_open(self) -> bool:
+        """Whether the user asks for no more than a good image, and so for no more smoothing than the noise needs."""
+        is_usual = self.prior in (None, "cnn") and self.solver is None and self.iterations is None
+        return is_usual and self.sigma is None and self.strength <= 1
+
     def trial_callback(self) -> Callable[[Progress], bool | None] | None:
         """For a run that only chooses a setting. The user can cancel it, but should not count its iterations."""
         callback = self.callback

@@ -128,6 +128,12 @@ def samples(x: Tensor) -> np.ndarray:
     return x.detach().cpu().numpy()
 
 
+def middle(x: Tensor, side: int) -> Tensor:
+    """A crop of (..., H, W), for a trial."""
+    rows, columns = (slice(max(length - side, 0) // 2, (length + side) // 2) for length in x.shape[-2:])
+    return x.detach()[..., rows, columns]
+
+
 def _sample_starts(side: int) -> np.ndarray:
     count = np.clip(round(side / _SAMPLE_SIDE), 1, _MOST_SAMPLES_A_SIDE)
     return np.linspace(0, max(0, side - _SAMPLE_SIDE), count).astype(int)

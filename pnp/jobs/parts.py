@@ -1,20 +1,30 @@
 """The parts of a picture that are restored one by one: its slices or volumes, and perhaps their channels."""
 
-from collections.abc import Callable
-from dataclasses import fields
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import fields, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from pnp.automatic.options import Choices
+from pnp.automatic.scaling import Units
+from pnp.errors import Cancelled
 from pnp.jobs.options import Task
 from pnp.jobs.source import Keywords
 from pnp.solvers import Result
+from pnp.solvers.result import cancelled
 from pnp.tasks import load_image_task
-from pnp.tasks.image.masked import Frame, estimate_frame, restore_frame
+from pnp.tasks.image.attempts import Attempt
+from pnp.tasks.image.denoise import Denoise
+from pnp.tasks.image.masked import Frame, attempt_frame, estimate_frame, restore_frame
 from pnp.tasks.image.task import ImageTask
 
 _CANDIDATES = (1 / 6, 1 / 2, 5 / 6)  # of a film's length; of three, one that is blank or flashed is outvoted
+_GROUP_RATIO = 6  # of the contrasts of frames that share their estimates
+_NO_CONTRAST = 1e-150
 
 
 class Part(NamedTuple):
@@ -23,9 +33,37 @@ class Part(NamedTuple):
     task: ImageTask
     frame: Frame
     estimates: Any = None  # of the film that it belongs to; None if it is to get its own
+    neighbours: tuple["Part", ...] = ()  # the slices that help to denoise it
+    alone: "Callable[[Part], Attempt] | None" = None  # gives one of those denoised alone, perhaps from memory
 
     def restore(self) -> Result:
-        return restore_frame(self.task, self.frame, self.estimates)
+        task = self.task
+        if self.neighbours:
+            assert isinstance(task, Denoise)
+            try:
+                task = replace(task, window=tuple(map(self.alone or Part.attempt, (self, *self.neighbours))))
+            except Cancelled:
+                return cancelled(np.array(self.frame.pixels, float))
+        return restore_frame(task, self.frame, self.estimates)
+
+    def attempt(self) -> Attempt:
+        return attempt_frame(self.task, self.frame, self.estimates)
+
+
+class RecentAttempts:
+    """Each slice of a stack is denoised alone only once, and is forgotten when the window has passed it."""
+
+    def __init__(self) -> None:
+        self._attempts: dict[tuple[int, int], Attempt] = {}
+
+    def __call__(self, part: Part) -> Attempt:
+        key = (part.position, part.channel)
+        if key not in self._attempts:
+            self._attempts[key] = part.attempt()
+        return self._attempts[key]
+
+    def keep_near(self, position: int, reach: int) -> None:
+        self._attempts = {key: each for key, each in self._attempts.items() if abs(key[0] - position) <= reach}
 
 
 def image_task(entry: Task, keywords: Keywords) -> ImageTask:
@@ -36,13 +74,42 @@ def image_task(entry: Task, keywords: Keywords) -> ImageTask:
     return load_image_task(entry.name)(choices=choices, **own)
 
 
-def film_estimates(frames: int, visible_at: Callable[[int], np.ndarray], part_at: Callable[[int], Part]) -> Any:
-    """Those of a typical frame, since a film whose frames each had their own would flicker. None if that is blank.
+class FilmEstimates:
+    """Frames share those of a typical one, since a film whose frames each had their own would flicker.
 
-    Which frame that is depends on no order, so all ranks agree.
+    Frames of a far other contrast, as before a signal comes, share others. Which frames those are depends on no order,
+    so all ranks agree.
     """
-    candidates = {int(share * frames) for share in _CANDIDATES}
-    by_contrast = sorted(candidates, key=lambda frame: np.nanstd(visible_at(frame), dtype=float))
-    typical = part_at(by_contrast[len(by_contrast) // 2])
-    estimates = estimate_frame(typical.task, typical.frame)
-    return None if estimates.is_blank else estimates
+
+    def __init__(self, frames: int, visible_at: Callable[[int], np.ndarray], part_at: Callable[[int], Part]) -> None:
+        self._frames = frames
+        self._part_at = part_at
+        self._contrast = cache(lambda frame: _contrast(visible_at(frame)))
+        self._typical = self._median({int(share * frames) for share in _CANDIDATES})
+        self._estimates: dict[int, Any] = {}
+
+    def at(self, frame: int) -> Any:
+        """None if the typical frame is blank."""
+        group = self._group(frame)
+        if group not in self._estimates:
+            typical = self._typical
+            if group:
+                typical = self._median([each for each in range(self._frames) if self._group(each) == group])
+            part = self._part_at(typical)
+            estimates = estimate_frame(part.task, part.frame)
+            self._estimates[group] = None if estimates.is_blank else estimates
+        return self._estimates[group]
+
+    def _group(self, frame: int) -> int:
+        return round(math.log(self._contrast(frame) / self._contrast(self._typical), _GROUP_RATIO))
+
+    def _median(self, frames: Iterable[int]) -> int:
+        by_contrast = sorted(sorted(frames), key=self._contrast)
+        return by_contrast[len(by_contrast) // 2]
+
+
+def _contrast(pixels: np.ndarray) -> float:
+    """The span of the units that they would get."""
+    values = torch.from_numpy(np.asarray(pixels[np.isfinite(pixels)], float))
+    units = Units.of(values) if len(values) else None
+    return _NO_CONTRAST if units is None or units.flat else units.scale

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -23,11 +22,12 @@ from pnp.io.stored import in_frames, stack_of
 from pnp.jobs.channels import arranged, each_channel, middle_slice
 from pnp.jobs.kernels import KERNEL_OPTIONS, channel_kernels
 from pnp.jobs.options import Kind
-from pnp.jobs.parts import Part, film_estimates, image_task
+from pnp.jobs.parts import FilmEstimates, Part, RecentAttempts, image_task
 from pnp.jobs.request import Job
 from pnp.jobs.source import Keywords, Source
 from pnp.jobs.spacing import with_typed_spacing
 from pnp.solvers import Result
+from pnp.tasks.image.denoise import Denoise
 from pnp.tasks.image.masked import Frame, enlarged_alpha
 from pnp.tasks.image.metadata import Metadata
 from pnp.tasks.image.upscale import Upscale
@@ -190,6 +190,7 @@ def _part_by_part(
     places = list(np.ndindex(outer_shape))
     is_film = shares and len(places) > 1 and picture.frame_interval is not None
     metadata = Metadata(picture.jpeg_steps, picture.white, carries_srgb_curve(picture))
+    window = 1 + 2 * job.request.own_options().get("neighbours", 0)
     restore_part = job.stand_in or Part.restore
 
     def pixels_at(place: Place, channel: int) -> np.ndarray:
@@ -198,7 +199,7 @@ def _part_by_part(
             return np.ascontiguousarray(pixels[..., channel])
         return pixels
 
-    @lru_cache(1)  # for all of its channels
+    @lru_cache(window)  # for all of its channels and neighbours
     def last_read(place: Place) -> np.ndarray:
         return picture.pixels[place]
 
@@ -212,16 +213,29 @@ def _part_by_part(
         pixels = visible(picture, place)
         return pixels[..., channel] if separate else pixels
 
-    films: dict[tuple[Place, int], Any] = {}  # the estimates for each depth and channel
+    films: dict[tuple[Place, int], FilmEstimates] = {}  # for each depth and channel
+    recent = RecentAttempts()
 
-    def estimates_at(depth: Place, channel: int, shared: Keywords) -> Any:
-        if is_film and (depth, channel) not in films:
-            films[depth, channel] = film_estimates(
+    def estimated_part(place: Place, channel: int, shared: Keywords) -> Part:
+        part = part_at(place, channel, shared)
+        if not is_film:
+            return part
+        frame, *depth = place
+        if (key := (place[1:], channel)) not in films:
+            films[key] = FilmEstimates(
                 outer_shape[0],
                 lambda frame: visible_at((frame, *depth), channel),
                 lambda frame: part_at((frame, *depth), channel, shared),
             )
-        return films.get((depth, channel))
+        return part._replace(estimates=films[key].at(frame))
+
+    def with_neighbours(part: Part, place: Place, shared: Keywords) -> Part:
+        if not isinstance(part.task, Denoise):
+            return part
+        around = part.task.places_around(place, outer_shape)
+        neighbours = tuple(estimated_part(other, part.channel, shared) for other in around)
+        recent.keep_near(part.position, max((abs(each.position - part.position) for each in neighbours), default=0))
+        return part._replace(neighbours=neighbours, alone=recent)
 
     def read(index: int) -> np.ndarray:
         return visible(picture, places[index])
@@ -230,15 +244,16 @@ def _part_by_part(
         place = places[index]
 
         def restore_channel(channel: int) -> Result:
-            estimates = estimates_at(place[1:], channel, shared)
-            return restore_part(part_at(place, channel, shared)._replace(estimates=estimates))
+            return restore_part(with_neighbours(estimated_part(place, channel, shared), place, shared))
 
         if separate:
             return each_channel(restore_channel, channel_count(picture.slice_shape))
         return restore_channel(0)
 
     size = math.prod(picture.pixels.shape[len(outer_shape) :])
-    source = Source(range(len(places)), restore, read, size, like=picture, is_stack=bool(outer_shape))
+    source = Source(
+        range(len(places)), restore, read, size, like=picture, is_stack=bool(outer_shape), run=2 * window - 1
+    )
     if volumes and picture.time_lapse:
         source.depth = picture.stack_shape[-1]
     return source

@@ -20,7 +20,7 @@ from pnp.solvers import Result
 from pnp.tasks.image.blind.search import Blind
 from pnp.tasks.image.deblur import Deblur
 from pnp.tasks.image.inpaint import Inpaint
-from pnp.tasks.image.masked import estimate_frame, restore_frame
+from pnp.tasks.image.masked import estimate_frame
 from pnp.tasks.image.task import ImageTask
 from pnp.tasks.image.texture import has_wide_hole
 from pnp.tasks.image.upscale import Upscale
@@ -142,14 +142,17 @@ class Preview:
             outer = Window(0, 0, sides[1], sides[0])  # its texture may come from anywhere
         rows, columns = _box(outer)
 
-        frame = part.frame._replace(pixels=np.ascontiguousarray(part.frame.pixels[*depth_axes, rows, columns]))
-        if frame.alpha is not None:
-            frame = frame._replace(alpha=frame.alpha[*depth_axes, rows, columns])
+        def cropped(each: Part) -> Part:
+            box = (*depth_axes, rows, columns)
+            alpha = None if each.frame.alpha is None else each.frame.alpha[box]
+            frame = each.frame._replace(pixels=np.ascontiguousarray(each.frame.pixels[box]), alpha=alpha)
+            return Part(each.position, each.channel, task, frame, each.estimates or self._estimates_of(each))
+
         if isinstance(task, Inpaint):
             task = replace(task, missing=task.missing[rows, columns])
         if isinstance(task, Deblur) and (outer.height, outer.width) != sides:
             task = replace(task, boundary="open")  # a part of a periodic image does not wrap around
-        result = restore_frame(task, frame, estimates)
+        result = cropped(part)._replace(neighbours=tuple(map(cropped, part.neighbours))).restore()
 
         factor = result.image.shape[len(depth_axes)] // outer.height
         kept_rows = slice(factor * (self._window.top - outer.top), factor * (self._window.bottom - outer.top))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import chain
 from typing import Any
 
 import torch
@@ -47,19 +48,19 @@ class Ranks:
             return value
         return from_first(value)
 
-    def map(self, work: Callable[[int], Any], total: int, *, together: bool) -> Iterator[Any]:
+    def map(self, work: Callable[[int], Any], total: int, *, together: bool, run: int = 1) -> Iterator[Any]:
         """`work(0)` to `work(total - 1)`, in order on the first rank.
 
-        The ranks take one each, a round at a time. With `together`, all work on every one.
+        The ranks take a `run` of them each, a round at a time. With `together`, all work on every one.
         """
         if together:
             yield from map(work, range(total))
             return
-        for start in range(0, total, self.count):
-            value = None
-            if start + self.rank < total:
-                value = work(start + self.rank)
-            yield from self.gather(value)[: total - start]
+        run = 1 if self.count == 1 else min(run, math.ceil(total / self.count))
+        for start in range(0, total, run * self.count):
+            first = start + run * self.rank
+            values = [work(position) for position in range(first, min(first + run, total))]
+            yield from chain.from_iterable(self.gather(values))
 
 
 @contextmanager

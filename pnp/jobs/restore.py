@@ -79,10 +79,10 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: Lo
             with reporting_to(own.add), watch.part(position, len(source.indices)):
                 keywords = shared | {"callback": Steps(watch, runs * source.size)}
                 result = source.restore(source.indices[position], keywords)
-            watch.check()
+                watch.check()
             return _Restored(result, own.diagnostics)
 
-        slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source))
+        slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source), run=source.run)
         if not ranks.is_first:
             for _ in slices:  # does this rank's share
                 pass

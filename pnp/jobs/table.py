@@ -34,7 +34,7 @@ STRIP_METADATA = Option(
 )
 
 _TILE = Option("tile", Kind.COUNT, "larger images are done in parts", placeholder="PIXELS")
-_NOISES = ("auto", "gaussian", "poisson", "camera", "coarse", "jpeg")
+_NOISES = ("auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "non-gaussian")
 _NOISE = Option("noise", Kind.WORD, "its kind (default: found)", choices=_NOISES)
 _NOISE_OR_IMPULSES = replace(_NOISE, choices=(*_NOISES, "impulse"))
 _CHANNELS = Option(
@@ -119,7 +119,23 @@ _ENTRIES = (
             _TILE,
         ),
     ),
-    Task("denoise", "remove noise", options=(_NOISE_OR_IMPULSES, _CHANNELS, _TILE)),
+    Task(
+        "denoise",
+        "remove noise",
+        options=(
+            _NOISE_OR_IMPULSES,
+            Option(
+                "neighbours",
+                Kind.COUNT,
+                "in a stack or a film, the slices on each side that help where they are alike (default: 2)",
+                default=2,
+                placeholder="N",
+                limits=(0, 6),
+            ),
+            _CHANNELS,
+            _TILE,
+        ),
+    ),
     Task(
         "upscale",
         "enlarge an image, by undoing a reduction",

@@ -15,7 +15,7 @@ from pnp.networks.unet import Block
 
 PATCH = 80  # pixels a side, as it is trained
 CELL = 8  # it answers once for each square of this side
-# Fine noise is independent from pixel to pixel and from colour to colour. The other kinds are not.
+# Fine noise is independent from pixel to pixel. The other kinds are not.
 KINDS = ("fine", "camera", "coarse", "jpeg")
 
 _UNSEEN = 0.1  # noise below this share of a patch's own roughness is not told from none

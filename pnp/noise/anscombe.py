@@ -26,6 +26,11 @@ def transform(counts: Tensor) -> Tensor:
     return 2 * (counts + _SHIFT).clamp_min(torch.finfo(counts.dtype).tiny).sqrt()
 
 
+def counts_of(root: Tensor) -> Tensor:
+    """Undoes `transform`."""
+    return root**2 / 4 - _SHIFT
+
+
 def transformed_level(counts: float) -> float:
     return 2 * math.sqrt(max(counts, 0) + _SHIFT)
 

@@ -30,11 +30,8 @@ _BRIGHTNESS_QUANTILES = (0.01, 0.5, 0.99)
 _SURE_SPREAD = 0.25  # a reading with no more is taken as it is
 _CAUTION = 4  # one with more is lowered by this times the excess
 _PLAIN_TO_SEE = 0.8  # of a patch's roughness; noise that is read as this strong is not hidden
-_HARMLESS = 3.5 / 255  # a denoiser that is wrongly told this much takes nothing from detail that one could see
+_HARMLESS = 1.5 / 255  # a denoiser that is wrongly told this much takes nothing from detail that one could see
 _WIDEST_RATIO = 4  # of the levels at two brightnesses
-_QUIET_SIDE = 4  # pixels
-_QUIET_SHARE = 0.1  # of such squares
-_LEVEL_PER_QUIET = 2.5  # coarse noise varies little within one
 _PLACE_SPREAD = 0.2  # of log σ: how far one place's noise differs from that of others as bright
 _MOST_RISE = 1.3  # a factor; a place that reads higher still is more likely a lawn
 _PLACE_CELLS = 7  # a side; readings this near each other err together, and count as one
@@ -46,12 +43,6 @@ class NoiseCorrelation(NamedTuple):
     sigma: float  # the root mean square, over the image
     least: float  # σ at the brightness where it is lowest
     most: float
-
-    def capped(self, highest: float) -> "NoiseCorrelation":
-        profile = self.profile._replace(sigmas=self.profile.sigmas.clamp_max(highest))
-        return NoiseCorrelation(
-            self.kind, profile, *(min(level, highest) for level in (self.sigma, self.least, self.most))
-        )
 
 
 def read_correlation(image: Tensor, known: Tensor | None = None) -> NoiseCorrelation | None:
@@ -68,10 +59,11 @@ def read_correlation(image: Tensor, known: Tensor | None = None) -> NoiseCorrela
         is_whole = torch.ones_like(patch[:1, ::CELL, ::CELL], dtype=torch.bool)
         if masks is not None:
             is_whole = F.avg_pool2d(_on_cpu(masks[places[index]].all(0, keepdim=True)), CELL) == 1
-        is_blank = (patch == patch[:, :1, :1]).all()  # padding and burnt-out areas say nothing about the noise
-        if not is_blank and is_whole.float().mean() >= _LEAST_WHOLE:
+        # A mask, padding and burnt-out areas say nothing about the noise.
+        varies = (F.max_pool2d(patch, CELL) > -F.max_pool2d(-patch, CELL)).any(0, keepdim=True)
+        if is_whole.float().mean() >= _LEAST_WHOLE and (is_whole & varies).any():
             patches.append(patch)
-            whole_cells.append(is_whole)
+            whole_cells.append(is_whole & varies)
         if len(patches) == _MOST_PATCHES:
             break
     if not patches:
@@ -97,14 +89,6 @@ def level_map(image: Tensor, profile: Profile) -> Tensor:
     departure = pull / (_around(weights * slopes) + _PLACE_SPREAD**-2)
     factors = F.interpolate(departure.exp().clamp_max(_MOST_RISE).to(usual), image.shape[-2:], mode="bilinear")
     return usual * factors[0]
-
-
-def ceiling(image: Tensor) -> float:
-    """A level that noise can hardly pass, by the quietest parts of the image. No network is asked."""
-    planes = _on_cpu(image).reshape(-1, 1, *image.shape[-2:])
-    variances = F.avg_pool2d(planes.square(), _QUIET_SIDE) - F.avg_pool2d(planes, _QUIET_SIDE).square()
-    quiet = math.sqrt(max(np.quantile(variances.numpy(), _QUIET_SHARE), 0))
-    return max(_LEVEL_PER_QUIET * quiet, _HARMLESS)
 
 
 def _as_pictures(image: Tensor) -> Tensor:

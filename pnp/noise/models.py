@@ -1,6 +1,7 @@
 """The kinds of noise, and the data term that each calls for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +26,8 @@ class Noise:
 
     sigma: float  # with whatever errors of the model are to be treated as noise
     floor: float | None = None  # the noise alone, where it was measured apart from those
+    # In an average of several images, the share of that noise which is left at each pixel: (1, H, W).
+    left: Tensor | None = field(default=None, compare=False, kw_only=True)
 
     def fidelity(self) -> Fidelity | None:
         """The data term, or None for ½‖Ax − y‖²."""
@@ -41,6 +44,10 @@ class Noise:
     def levels(self, image: Tensor) -> Tensor:
         """σ at each pixel of a (C, H, W) image: (1, H, W)."""
         return torch.full_like(image[:1].detach(), self.sigma)
+
+    def levels_left(self, image: Tensor) -> Tensor:
+        """The same, where the image may be an average."""
+        return self.levels(image) * (1 if self.left is None else self.left)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,10 +107,27 @@ class CoarseNoise(Noise):
     def levels(self, image: Tensor) -> Tensor:
         maps = []
         if self.profile is not None:
-            maps.append(level_map(image, self.profile))
+            is_average = self.left is not None  # whose own noise, were it read, would count twice
+            maps.append(self.profile.at(local_brightness(image)) if is_average else level_map(image, self.profile))
         if self.jpeg_steps is not None:
             maps.append(jpeg_levels(image, self.jpeg_steps))
         return torch.stack(maps).amax(0) if maps else super().levels(image)
+
+
+class Mixture(NamedTuple):
+    """The shares of three results. They sum to 1."""
+
+    usual: float = 0.0  # under the model that was guessed first
+    coarse: float = 0.5  # of the network for coarse noise, which was trained on many other kinds too
+    gaussianised: float = 0.5  # of the network for white noise, once the residuals of that one were made Gaussian
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NonGaussianNoise(CoarseNoise):
+    """Noise that is skewed, has heavy tails, or multiplies the scene."""
+
+    usual: Noise | None = None
+    mixture: Mixture = Mixture()
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,19 @@ LEAST_IMPULSE = 0.02  # of white; it guards smooth, clean areas, where both spre
 def mend_hot_pixels(planes: np.ndarray, height: float) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """The indices of lone pixels more than `height` off their neighbours, and values to put there."""
     plane, row, column = np.nonzero(_beside_a_step(planes, height))
-    neighbour_rows = _mirrored(row[:, None] + NEIGHBOUR_ROWS, planes.shape[1])
-    neighbour_columns = _mirrored(column[:, None] + NEIGHBOUR_COLUMNS, planes.shape[2])
-    neighbours = planes[plane[:, None], neighbour_rows, neighbour_columns]
+    neighbours = planes[plane[:, None], *neighbours_of(row, column, planes.shape[1:])]
     median = np.median(neighbours, axis=1)
     # The second farthest neighbour, so that a pair of hot pixels is found, but a thin line is not.
     spread = np.sort(abs(neighbours - median[:, None]), axis=1)[:, -2]
     hot = abs(planes[plane, row, column] - median) > height + HOT_SPREADS * spread
     return (plane[hot], row[hot], column[hot]), median[hot]
+
+
+def neighbours_of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns of the eight around each of some pixels."""
+    return _mirrored(rows[:, None] + NEIGHBOUR_ROWS, shape[0]), _mirrored(
+        columns[:, None] + NEIGHBOUR_COLUMNS, shape[1]
+    )
 
 
 def _beside_a_step(planes: np.ndarray, height: float) -> np.ndarray:

@@ -1,5 +1,7 @@
 """New draws of the noise that an image has."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,9 @@ def white_noise(like: Tensor, sigma: float, seed: int) -> Tensor:
 
 def with_noise(clean: Tensor, noise: Noise, data: Tensor, fit: Tensor, seed: int) -> Tensor:
     """`clean` is (C, ..., H, W). The real `data` and their `fit` show what the model of the noise does not say."""
+    if noise.left is not None:
+        left = noise.left.to(clean)
+        return clean.lerp(with_noise(clean, replace(noise, left=None), fit + (data - fit) / left, fit, seed), left)
     if isinstance(noise, PhotonNoise):
         means = ((clean - noise.zero) / noise.photon).cpu().double().clamp(0, _MOST_DRAWN_COUNT)
         counts = torch.poisson(means, torch.Generator().manual_seed(seed))

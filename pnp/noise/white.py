@@ -58,7 +58,7 @@ def patch_variance(patches: np.ndarray) -> tuple[float, float]:
     means = patches.mean(1)
     patches = patches - means[:, None]
     energy = np.einsum("ij,ij->i", patches, patches)
-    used = energy > FLAT_ENERGY
+    used = energy > FLAT_ENERGY  # nor is it so for a patch with NaN
     if used.sum() < LEAST_PATCHES * pixels:
         return 0.0, 0.0
 

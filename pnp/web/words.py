@@ -16,6 +16,7 @@ _NOISES = {
     "camera": "A camera's grain, which varies with the brightness",
     "coarse": "Coarse grain",
     "jpeg": "JPEG's blocks and ringing",
+    "non-gaussian": "Speckle, or noise with many strong values",
     "impulse": "Single pixels that are plain wrong",
 }
 _BLURS = {
@@ -48,6 +49,10 @@ _PHRASES = {
     "highlights": ("Highlights", "They are {}, so their values had no say"),
     "filler_pixels": ("Filler", "{} pixels of padding were left as they are"),
     "hot_pixels": ("Hot pixels", "{} were set aside"),
+    "stripes": ("Stripes", "Those of the sensor, of about {}, were removed"),
+    "noise_left": ("Neighbours", "Averaging with them left {} of the noise"),
+    "fallback": ("Check", "The first result had lost detail, so gentler settings were tried ({})"),
+    "exposures": ("Shadows", "The range is so wide that it was restored at {} exposures"),
     "impulses": ("Wrong pixels", "{} were replaced"),
     "factor": ("Size", "{} times as wide and high"),
     "tiles": ("Parts", "Restored in {} overlapping parts"),

@@ -88,7 +88,7 @@ def test_filler_does_not_pass_for_a_sharp_edge():
     assert likeness(pnp.deblur(frame, prior="tv", iterations=1).kernel, hook(12, 17)) > 0.9
 
 
-@pytest.mark.filterwarnings("ignore:1 lone pixels")
+@pytest.mark.filterwarnings("ignore:.*too sharp")
 def test_nor_does_a_hot_pixel():
     frame, _ = photographed(GREY_ASTRONAUT[:170, 30:200], hook(10, 15))
     frame[50, 50] = 16

@@ -60,7 +60,7 @@ def test_units_do_not_matter(task, prior):
     assert scaled.settings["sigma"] == pytest.approx(4000 * plain.settings["sigma"], rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:.*lone pixels")
+@pytest.mark.filterwarnings("ignore:.*too sharp")
 @pytest.mark.parametrize("task", TASKS)
 def test_hot_pixels_do_not_spread(task):
     y, restore, _ = TASKS[task]

@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pnp.automatic.arrays import with_image
+from pnp.automatic.check import SHARE_OF_SIGNAL
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.scaling import Units
 from pnp.automatic.tiling import TILE
 from pnp.automatic.uncertainty import Kind
-from pnp.diagnostics import reporting, silenced
+from pnp.diagnostics import note, reporting, silenced
 from pnp.errors import InputError
 from pnp.noise.models import Noise
 from pnp.operators import Blur
@@ -26,6 +28,7 @@ from pnp.tasks.image.kernels import unit_kernel
 from pnp.tasks.image.layout import each_image, mirrored
 from pnp.tasks.image.metadata import NO_METADATA, Metadata
 from pnp.tasks.image.rules import blur
+from pnp.tasks.image.sensor import Defects, widest_speck
 from pnp.tasks.image.task import ImageTask
 
 _FULL_SCALES = (1.0, 255.0, 4095.0, 65535.0)
@@ -65,10 +68,10 @@ def deblur(
         while they are deblurred. An array has no metadata, so "auto" takes it as linear.
     boundary : {"open", "periodic"}, default "open"
         Whether the scene continues past the frame, or wraps around as in a simulation.
-    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "impulse"}, default "auto"
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "non-gaussian", "impulse"}, default "auto"
         White noise; that of photon counts; a processed photograph's; noise after interpolation; blocks
-        and ringing; or some values that are plain wrong. "auto" tells all but the last apart, and
-        ``settings["noise"]`` says which it found. With `sigma`, it means white noise.
+        and ringing; speckle, or noise that is skewed or has heavy tails; or some values that are plain wrong. "auto"
+        tells all but the last apart, and ``settings["noise"]`` says which it found. With `sigma`, it means white noise.
     spacing : sequence of float, optional
         A voxel's (dz, dy, dx), in any one unit. By default it is a cube.
     all_data : bool, default False
@@ -144,6 +147,8 @@ class Estimates:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Deblur(ImageTask[Estimates]):
+    model_error = SHARE_OF_SIGNAL
+
     kernel: Any = None
     gamma: str = "auto"
     boundary: str = "open"
@@ -205,6 +210,27 @@ class Deblur(ImageTask[Estimates]):
             result.settings |= estimates.found.report
         result.kernel = estimates.optics.kernel
         return result
+
+    def defects(self, x: Tensor) -> Defects:
+        if self.all_data or self.psf is None:
+            return Defects(x) if self.all_data else super().defects(x)
+        return self._defects(x, widest_speck(self.psf))
+
+    def with_defects(self, result: Result, x: Tensor, defects: Defects, estimates: Estimates) -> Result:
+        if estimates.image is None:
+            return with_image(result, x.clone())
+        if estimates.optics.passes_lone_pixels:
+            return super().with_defects(result, x, defects, estimates)
+        result = defects.applied_to(result, x, keep_lone=False)
+        if count := result.settings.get("hot_pixels"):
+            note("hot-pixels", f"Pixels that are too sharp to have passed through this blur were set aside: {count}.")
+        return result
+
+    def reach(self, estimates: Estimates) -> int:
+        return max(estimates.optics.kernel.shape) // 2
+
+    def again(self, estimates: Estimates) -> Self:
+        return replace(self, found=estimates.found)
 
     def measure(self, scene: Tensor, estimates: Estimates) -> Tensor:
         if not estimates.optics.blurs:

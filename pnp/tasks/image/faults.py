@@ -9,9 +9,7 @@ from pnp._tensors import constant
 from pnp.automatic.arrays import planes
 from pnp.noise.outliers import find_impulses, mend_hot_pixels
 
-# How far a lone pixel has to stand out, on an image of about [0, 1]. Behind a blur none can be real.
-_HOT_BEHIND_BLUR = 0.4
-_HOT_IN_SHARP_IMAGE = 1.0
+_HOT_BEHIND_BLUR = 0.4  # how far a lone pixel has to stand out, on an image of about [0, 1]
 
 
 class Mended(NamedTuple):
@@ -31,9 +29,9 @@ def without_impulses(y: Tensor) -> Mended:
     return Mended(image, ~impulses, {"impulses": int(impulses.sum())})
 
 
-def without_hot_pixels(y: Tensor, may_be_stars: bool) -> Mended:
-    """If they `may_be_stars`, only those that stand far out are taken."""
-    index, replacements = mend_hot_pixels(planes(y), _HOT_IN_SHARP_IMAGE if may_be_stars else _HOT_BEHIND_BLUR)
+def without_hot_pixels(y: Tensor) -> Mended:
+    """Behind a blur no lone pixel can be real, even if it lies within the image's range."""
+    index, replacements = mend_hot_pixels(planes(y), _HOT_BEHIND_BLUR)
     if not len(replacements):
         return left_alone(y)
 

@@ -20,6 +20,7 @@ from pnp.tasks.image.rules import blur, counts
 from pnp.tasks.image.stars import is_starry
 
 _LEAST_SHOT_SHARE = 0.85  # of all the errors' level
+_SHARP_KERNEL_PEAK = 0.5
 _ROUNDING = 1e-6
 
 
@@ -42,6 +43,11 @@ class Optics:
         return self.blurs and self.kernel.ndim == 2
 
     @property
+    def passes_lone_pixels(self) -> bool:
+        """Whether one may be a star."""
+        return bool(self.kernel.max() > _SHARP_KERNEL_PEAK)
+
+    @property
     def is_open_volume(self) -> bool:
         return self.kernel.ndim == 3 and not self.periodic
 
@@ -61,9 +67,7 @@ class Findings(NamedTuple):
     report: dict[str, Any]  # for `settings`
 
 
-def find(
-    y: Tensor, units: Units, optics: Optics, noise_estimate: NoiseEstimate, sigma: float | None, kind_is_guess: bool
-) -> Findings:
+def find(y: Tensor, units: Units, optics: Optics, noise_estimate: NoiseEstimate, sigma: float | None) -> Findings:
     """The level of the noise is found too, unless `sigma` is known."""
     transfer = _transfer_curve(y, units, optics)
     survey = _survey(y, optics, transfer, noise_estimate, sigma)
@@ -76,7 +80,7 @@ def find(
 
     shows_stars = optics.blurs_an_image and optics.srgb_white is None and is_starry(spread_sample(y))
     # A star's shot noise looks like a kernel's error.
-    if kind_is_guess and not shows_stars and _is_evenly_wrong(y, optics, noise_estimate, survey):
+    if noise_estimate.is_guess and not shows_stars and _is_evenly_wrong(y, optics, noise_estimate, survey):
         noise_estimate = NoiseEstimate("gaussian")
         noise = noise_estimate.noise(y, survey.sigma, survey.floor)
 
@@ -89,6 +93,9 @@ def find(
         report["scene"] = "stars"
     elif noise_estimate.kind == "gaussian" or noise_estimate.is_coarse:
         unrolled = blur.unrolled_method(survey, optics.kernel, noise_estimate.coarse_level)
+    elif isinstance(noise, PhotonNoise) and counts.are_bright(spread_sample(y), noise):
+        white = survey.white * counts.unevenness(spread_sample(y), noise)
+        unrolled = blur.unrolled_method(survey._replace(white=white), optics.kernel)
     if unrolled is not None:
         is_light = float(y.min()) >= units.black - _ROUNDING
         unrolled = replace(unrolled, transfer=transfer, lower=units.black if is_light else None)

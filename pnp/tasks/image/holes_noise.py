@@ -13,6 +13,7 @@ from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.automatic.search import best_octave
 from pnp.automatic.splits import random_splits
+from pnp.automatic.tiling import middle
 from pnp.noise.models import Noise
 from pnp.noise.scattered import scattered_noise
 from pnp.operators import Identity
@@ -38,8 +39,7 @@ def noise_under_holes(y: Tensor, known: Tensor) -> float:
     sigma = scattered_noise(y.numpy(force=True), known.numpy(force=True))
     if sigma <= _HARMLESS or (known == known[0]).all():
         return sigma
-    middle = [slice(max(side - _TRIAL_SIDE, 0) // 2, (side + _TRIAL_SIDE) // 2) for side in y.shape[1:]]
-    y, known = y[:, *middle], known[:, *middle]
+    y, known = middle(y, _TRIAL_SIDE), middle(known, _TRIAL_SIDE)
     splits = random_splits(with_shared_bands(Measurement(Identity(y.shape[1:]), y * known, weights=known)), most=1)
     if not splits:
         return sigma

@@ -1,14 +1,13 @@
 """The work that `deblur` and `denoise` share, once the kernel is known. For denoising, that is a single 1."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pnp.automatic.arrays import with_image, working
+from pnp.automatic.arrays import planes, with_image, working
 from pnp.automatic.check import check
 from pnp.automatic.direct_method import is_plain_denoising
 from pnp.automatic.measurement import Measurement
@@ -17,6 +16,7 @@ from pnp.automatic.solve import solve
 from pnp.automatic.uncertainty import Kind
 from pnp.diagnostics import note
 from pnp.errors import InputError
+from pnp.noise.masks import masked_region
 from pnp.noise.models import Noise
 from pnp.operators import Identity
 from pnp.solvers import Result
@@ -28,8 +28,8 @@ from pnp.tasks.image.noise_kinds import estimate_noise
 from pnp.tasks.image.padding import Padding, padding_of
 from pnp.tasks.image.scenes import Scene
 from pnp.tasks.image.task import ImageTask
+from pnp.tasks.image.unfamiliar import chosen_noise
 
-_SHARP_KERNEL_PEAK = 0.5  # behind a kernel with more in one entry, a lone bright pixel may be a star
 _MOST_NEGATIVE_SHARE = 0.1  # of the sum of magnitudes; read noise makes counts a little negative
 _SMALL_PHOTON = 0.02  # of the range; a hot pixel stands far above such photons
 
@@ -64,28 +64,25 @@ class Imaging(ImageTask[Estimates]):
         if metadata.visible is not None:
             metadata = replace(metadata, visible=metadata.visible[clear[1:]])
 
-        # Which pixels are faults depends on the kind of noise, so that is found without only the wildest.
         sigma = self.choices.working_sigma(units.scale)
-        reads_pixels = sigma is None and self.noise not in ("gaussian", "impulse")
-        tamed = faults.without_hot_pixels(y[clear], may_be_stars=True).image if reads_pixels else y[clear]
-        noise_estimate = estimate_noise(tamed, units, self.noise, metadata, sigma_is_given=sigma is not None)
+        noise_estimate = estimate_noise(y[clear], units, self.noise, metadata, sigma_is_given=sigma is not None)
         y = self._mended(y, noise_estimate).image[clear]
 
         noise = None
         if not self.optics.blurs:
             noise = noise_estimate.noise(y, sigma or noise_estimate.level(y))
             if is_plain_denoising(Identity(y.shape[1:]), noise, self.choices):
+                noise = chosen_noise(y, noise, noise_estimate, units, self.choices)
                 return Estimates(units, noise_estimate, noise, findings=None)
             sigma = noise.sigma
-        findings = find(y, units, self.optics, noise_estimate, sigma, kind_is_guess=self.noise == "auto")
+        findings = find(y, units, self.optics, noise_estimate, sigma)
         return Estimates(units, noise_estimate, findings.noise, findings)
 
     def restore(self, x: Tensor, given: Any, estimates: Estimates) -> Result:
         filled, padding = self._without_padding(x)
-        result, stars = self._solved(filled, given, padding, estimates)
-        result = estimates.units.outward(result, x.dtype)
-        if stars is not None:
-            result = with_image(result, torch.where(stars.to(x.device), filled, result.image.to(x.device)))
+        result = estimates.units.outward(self._solved(filled, given, padding, estimates), x.dtype)
+        if estimates.findings is None and estimates.noise_estimate.kind != "jpeg":
+            result = with_image(result, _with_mask_kept(x, result.image))
         if padding:
             result.settings["filler_pixels"] = int(padding.constant.sum())
             result = with_image(result, padding.put_back(x, result.image))
@@ -95,18 +92,10 @@ class Imaging(ImageTask[Estimates]):
         """JPEG drops detail where noise adds some, so its residual is far smaller than its error."""
         return Kind.JPEG if estimates.noise_estimate.kind == "jpeg" else Kind.NOISE
 
-    def _solved(
-        self, x: Tensor, given: Any, padding: Padding | None, estimates: Estimates
-    ) -> tuple[Result, Tensor | None]:
-        """And the mended pixels that may be stars. The working copy ends here, before the result needs its memory."""
+    def _solved(self, x: Tensor, given: Any, padding: Padding | None, estimates: Estimates) -> Result:
+        """The working copy ends here, before the result needs its memory."""
         units = estimates.units
         y, untouched, report = self._mended(self._in_working_units(x, given, units), estimates.noise_estimate)
-        if "hot_pixels" in report and not self._may_show_stars:
-            count = report["hot_pixels"]
-            note(
-                "hot-pixels", f"{count} lone pixels are too sharp to have passed through this blur, and were replaced."
-            )
-
         if estimates.findings is None:
             whole = Measurement(Identity(y.shape[1:]), y, estimates.noise, black=units.black, suspects=self.suspects)
             result = solve(whole, self.choices)
@@ -119,11 +108,7 @@ class Imaging(ImageTask[Estimates]):
             scene = Scene(self.optics, self.spacing, self.tile, self.choices, self.suspects, self.softness)
             result = scene.restore(y, valid, estimates.findings)
         result.settings |= report
-        return result, ~untouched if "hot_pixels" in report and self._may_show_stars else None
-
-    @cached_property
-    def _may_show_stars(self) -> bool:
-        return bool(self.optics.kernel.max() > _SHARP_KERNEL_PEAK)
+        return result
 
     def _without_padding(self, x: Tensor) -> tuple[Tensor, Padding | None]:
         padding = None if self.optics.all_data else padding_of(x, self.optics.kernel)
@@ -138,9 +123,10 @@ class Imaging(ImageTask[Estimates]):
         if noise_estimate.kind == "impulse":
             return faults.without_impulses(y)
         # Where counts are sparse, every photon is a lone pixel.
-        if noise_estimate.kind == "poisson" and not (noise_estimate.gain and noise_estimate.gain < _SMALL_PHOTON):
+        is_sparse = noise_estimate.kind == "poisson" and (noise_estimate.gain or 1) >= _SMALL_PHOTON
+        if is_sparse or self.optics.passes_lone_pixels:
             return faults.left_alone(y)
-        return faults.without_hot_pixels(y, self._may_show_stars)
+        return faults.without_hot_pixels(y)
 
     def _check_values(self, x: Tensor, units: Units) -> None:
         if self.noise == "poisson" and -x.clamp_max(0).sum() > _MOST_NEGATIVE_SHARE * x.abs().sum():
@@ -151,3 +137,10 @@ class Imaging(ImageTask[Estimates]):
                 "sigma-units",
                 f"sigma is in the data's own units, which span only {units.scale:.3g}; did you mean {sigma / 255:.3g}?",
             )
+
+
+def _with_mask_kept(x: Tensor, image: Tensor) -> Tensor:
+    masked = masked_region(planes(x))
+    if masked is None:
+        return image
+    return torch.where(torch.from_numpy(masked).view(x.shape).to(x.device), x, image.to(x.device))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ from pnp.automatic.tiling import TILE, tiled
 from pnp.diagnostics import note, reporting
 from pnp.errors import Cancelled, InputError
 from pnp.noise.models import Noise
+from pnp.noise.specks import WIDEST
 from pnp.operators import Identity
 from pnp.priors.harmonic import harmonic_fill
 from pnp.solvers import Result
@@ -33,14 +34,15 @@ from pnp.tasks.image.masks import with_holes_as_nan
 from pnp.tasks.image.metadata import NO_METADATA, Metadata
 from pnp.tasks.image.noise_estimate import NoiseEstimate
 from pnp.tasks.image.noise_kinds import estimate_noise
+from pnp.tasks.image.removed import is_harmless
 from pnp.tasks.image.rules import holes
 from pnp.tasks.image.scattered import Interpolation, choose_interpolation, fill_by_splines, is_scattered
+from pnp.tasks.image.sensor import Defects, find_defects
 from pnp.tasks.image.surroundings import surroundings
 from pnp.tasks.image.task import ImageTask
 from pnp.tasks.image.texture import FILLS, Plan, is_photograph, plan_fill, with_texture
 
 _MARGIN = 64  # of a tile; more than the network's reach
-_HOT_DISTANCE = 1.5  # from the middle of [0, 1]; a pixel further out would bleed into the holes
 _FAINT_NOISE = 2 / 255  # of the range; fainter noise leaves no trace in a hole
 
 _KNOWN_DENOISED = (
@@ -80,7 +82,7 @@ def inpaint(
         "texture" copies patches into every hole, and "smooth" into none. Copied texture is invented, so "auto"
         uses it only for the wide holes that `missing` marks in a colour or 8-bit image, and only if no prior, solver
         or number of iterations is named. ``settings["fill"]`` says what was used.
-    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg"}, default "auto"
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "non-gaussian"}, default "auto"
         As for `denoise`. But for that exception, noise that "auto" finds is only kept out of the holes.
     tile : int, default 1280
         An image of more pixels a side is restored in overlapping parts.
@@ -145,7 +147,18 @@ class Inpaint(ImageTask[Estimates]):
     def estimates_of(self, image: Any, metadata: Metadata) -> Estimates:
         damaged, marked = with_holes_as_nan(image, self.missing)
         x = only_image(damaged, self.axes, finite=False)
-        return self._planned(x, image, marked, metadata).estimate(x, image, metadata)
+        return self._planned(x, image, marked, metadata).estimate(self.defects(x).mended, image, metadata)
+
+    def defects(self, x: Tensor) -> Defects:
+        """A speck would bleed into the holes. Stripes stay, as all that is known does."""
+        return find_defects(x, WIDEST, may_have_stripes=False)
+
+    def with_defects(self, result: Result, x: Tensor, defects: Defects, estimates: Estimates) -> Result:
+        return defects.applied_to(result, x, keep_lone=True)
+
+    def at_level(self, sigma: float, estimates: Estimates) -> Self:
+        """Known pixels that are not to be denoised as they were are kept as they are."""
+        return replace(self, noise="auto", choices=replace(self.choices, sigma=0.0))
 
     def run(self, image: Any, metadata: Metadata = NO_METADATA, estimates: Estimates | None = None) -> Result:
         damaged, marked = with_holes_as_nan(image, self.missing)
@@ -162,15 +175,15 @@ class Inpaint(ImageTask[Estimates]):
         units = Units.of(torch.where(known, x, _usual_value(x, known)))
         y = working(units.inward(x).masked_fill_(~known, 0), given, self.choices.device)
         known = known.to(y.device)
-        valid, filled = _first_fill(y, known)
+        filled = _first_fill(y, known)
 
         sigma = self.choices.working_sigma(units.scale)
         metadata = replace(metadata, visible=None)  # the holes already say which pixels are read
-        noise_estimate = estimate_noise(filled, units, self.noise, metadata, sigma is not None, known=valid)
-        sigma = sigma or _level(filled, valid, noise_estimate)
+        noise_estimate = estimate_noise(filled, units, self.noise, metadata, sigma is not None, known=known)
+        sigma = sigma or _level(filled, known, noise_estimate)
         if not sigma and self.noise != "auto":
             raise InputError("Too little of the image is whole to measure its noise; give sigma as well.")
-        is_sampling = self.choices.sigma is None and is_noisy_sampling(filled, valid, sigma)
+        is_sampling = self.choices.sigma is None and is_noisy_sampling(filled, known, sigma)
         changes_known = self._is_told_of_noise or is_sampling
         estimates = Estimates(units, noise_estimate, noise_estimate.noise(filled, sigma), changes_known)
         if self.choices.names_a_method or wants_gradient or not self._has_only_samples(known):
@@ -201,12 +214,11 @@ class Inpaint(ImageTask[Estimates]):
 
         result = estimates.units.outward(result, x.dtype)
         result.settings.setdefault("sigma", self.choices.sigma or 0.0)
-        untouched = known
-        if estimates.changes_known:
-            untouched = known & _is_hot(y).to(x.device)
-            if not self._is_told_of_noise:
-                note("known-denoised", _KNOWN_DENOISED)
-        return with_image(result, torch.where(untouched, x, result.image.to(x.device)))
+        if not estimates.changes_known:
+            return with_image(result, torch.where(known, x, result.image.to(x.device)))
+        if not self._is_told_of_noise:
+            note("known-denoised", _KNOWN_DENOISED)
+        return with_image(result, result.image.to(x.device))
 
     def run_one(self, x: Tensor, given: Any, metadata: Metadata, estimates: Estimates | None) -> Result:
         result = super().run_one(x, given, metadata, estimates)
@@ -250,28 +262,30 @@ class Inpaint(ImageTask[Estimates]):
 
     def _by_prior(self, estimates: Estimates, y: Tensor, known: Tensor, choices: Choices) -> Result:
         """In working units."""
-        valid, filled = _first_fill(y, known)
+        filled = _first_fill(y, known)
         noise = estimates.noise
         sigma = 0.0
         if estimates.changes_known or noise.sigma > _FAINT_NOISE:
-            filled, sigma = cleaned(filled, noise, estimates.units, choices)
+            clean, sigma = cleaned(filled, noise, estimates.units, choices)
+            if estimates.changes_known or is_harmless(filled, clean, noise):  # the first is checked on the result
+                filled = clean
         is_exact = not (estimates.changes_known and sigma)
         sigma = max(sigma, holes.EXACT)
         rule = holes.rule(sigma, choices.prior)
 
-        def restore_tile(y: Tensor, valid: Tensor, first_guess: Tensor) -> Result:
-            if valid.all() and is_exact:
+        def restore_tile(y: Tensor, known: Tensor, first_guess: Tensor) -> Result:
+            if known.all() and is_exact:
                 return Result.direct(y, {"sigma": sigma})
             A = Identity(y.shape[1:])
             measurement = Measurement(
-                A, y, Noise(sigma), rule, weights=valid, first_guess=first_guess, black=estimates.units.black
+                A, y, Noise(sigma), rule, weights=known, first_guess=first_guess, black=estimates.units.black
             )
             measurement = with_shared_bands(measurement)
             result = solve(measurement, synthesised(choices, A.shape))
             result.diagnostics = check(measurement, result, choices)
             return result
 
-        result = tiled(restore_tile, [filled * valid, valid, filled], self.tile, _MARGIN)
+        result = tiled(restore_tile, [filled * known, known, filled], self.tile, _MARGIN)
         result.settings |= {"sigma": max(noise.sigma, sigma)} | estimates.noise_estimate.report(noise, estimates.units)
         return result
 
@@ -288,24 +302,18 @@ def _usual_value(x: Tensor, known: Tensor) -> Tensor:
     return (sample if len(sample) else x[known]).median()
 
 
-def _is_hot(y: Tensor) -> Tensor:
-    return (y <= 0.5 - _HOT_DISTANCE) | (y >= 0.5 + _HOT_DISTANCE)
-
-
-def _first_fill(y: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-    """The pixels that count, and the image with the others filled smoothly."""
-    valid = known & ~_is_hot(y)
-    filled = torch.where(valid, y, 0)
-    for read, written, kept in surroundings(~valid.all(0).cpu().numpy()):
-        part = valid[:, *read]
+def _first_fill(y: Tensor, known: Tensor) -> Tensor:
+    filled = torch.where(known, y, 0)
+    for read, written, kept in surroundings(~known.all(0).cpu().numpy()):
+        part = known[:, *read]
         filled[:, *written] = harmonic_fill(y[:, *read] * part, part.to(y.dtype))[:, *kept]
-    return valid, filled
+    return filled
 
 
-def _level(filled: Tensor, valid: Tensor, noise_estimate: NoiseEstimate) -> float:
+def _level(filled: Tensor, known: Tensor, noise_estimate: NoiseEstimate) -> float:
     """Only from what was measured around the holes, since their first fill has no noise."""
     if noise_estimate.coarse_level or noise_estimate.gain:
         return noise_estimate.level(filled)
     if noise_estimate.correlation is not None:
         return noise_estimate.correlation.sigma
-    return noise_under_holes(filled, valid)  # no patch is whole
+    return noise_under_holes(filled, known)  # no patch is whole

@@ -42,6 +42,18 @@ def only_image(image: Any, ndim: int, finite: bool = True) -> Tensor:
     return _without_copied_channels(x)
 
 
+def stack_shape(image: Any) -> tuple[int, ...]:
+    """Of the axes that count its 2-D images."""
+    shape = tuple(np.shape(image))
+    has_channels = isinstance(image, Tensor) or (len(shape) > 2 and shape[-1] <= MOST_CHANNELS)
+    return shape[: -3 if has_channels else -2]
+
+
+def image_at(stack: Any, place: tuple[int, ...]) -> Tensor:
+    """One of those images, as `each_image` would pass it on."""
+    return only_image((stack if isinstance(stack, Tensor) else np.asarray(stack))[place], 2)
+
+
 def laid_out_as(given: Any, x: Tensor, ndim: int) -> Tensor:
     """One image or volume from `each_image`, with its channels where those of `given` are."""
     shape = np.shape(given)

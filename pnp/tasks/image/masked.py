@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from pnp.automatic.arrays import with_image
+from pnp.automatic.arrays import gradients_for, with_image
 from pnp.io.image.visible import is_no_data
 from pnp.solvers import Result
+from pnp.tasks.image.attempts import Attempt
 from pnp.tasks.image.continuation import extended
 from pnp.tasks.image.deblur import Deblur
 from pnp.tasks.image.inpaint import Inpaint
@@ -54,6 +55,14 @@ def estimate_frame(task: ImageTask, frame: Frame) -> Any:
     if not frame.is_all_picture:
         task, frame = _continued_frame(task, frame, _gaps(task, frame), estimates=None)
     return task.estimates_of(frame.pixels, frame.metadata)
+
+
+def attempt_frame(task: ImageTask, frame: Frame, estimates: Any = None) -> Attempt:
+    """The task's attempt at the frame's continuation."""
+    if not frame.is_all_picture:
+        task, frame = _continued_frame(task, frame, _gaps(task, frame), estimates)
+    with gradients_for(frame.pixels):
+        return task.attempt(only_image(frame.pixels, task.axes), frame.pixels, frame.metadata, estimates)
 
 
 def restore_frame(task: ImageTask, frame: Frame, estimates: Any = None) -> Result:
@@ -137,7 +146,7 @@ def _continued_frame(task: ImageTask, frame: Frame, gaps: _Gaps, estimates: Any)
     found = estimates.found if estimates else task.found
     if found is None:
         rough = continued(np.ones((1, 1)))
-        found = task.search(only_image(rough, task.axes), rough, metadata)
+        found = task.search(task.defects(only_image(rough, task.axes)).mended, rough, metadata)
     return replace(task, found=found), Frame(continued(found.kernel), metadata)
 
 

@@ -10,11 +10,13 @@ from torch import Tensor
 from pnp.automatic.scaling import Units
 from pnp.automatic.tiling import samples
 from pnp.noise.correlation import NoiseCorrelation
-from pnp.noise.models import CoarseNoise, ImpulseNoise, Noise, PhotonNoise
+from pnp.noise.masks import without_mask
+from pnp.noise.models import CoarseNoise, ImpulseNoise, Noise, NonGaussianNoise, PhotonNoise
+from pnp.noise.shape import Shape
 from pnp.noise.white import count_noise
 from pnp.tasks.image.rules import blur
 
-COARSE_KINDS = ("camera", "coarse", "jpeg")
+COARSE_KINDS = ("camera", "coarse", "jpeg", "non-gaussian")
 KINDS = ("auto", "gaussian", "poisson", *COARSE_KINDS, "impulse")
 
 DETAIL_MARGIN = 1.3  # a level this far above the noise estimator's has taken fine detail for noise
@@ -37,6 +39,8 @@ class NoiseEstimate:
     offset: float = 0.0  # of counts: what no light gives
     gain: float | None = None  # of counts, if their variance showed it
     compression: Compression | None = None  # if the quantisation table is known
+    shape: Shape | None = None  # of its distribution, if the kind is a guess that this could overturn
+    is_guess: bool = False  # nobody named the kind
 
     @property
     def is_coarse(self) -> bool:
@@ -60,7 +64,7 @@ class NoiseEstimate:
             return self.coarse_level
         sample = sample_planes(y)
         if self.kind != "poisson":
-            return self.without_detail(blur.white_noise(sample, len(y)))
+            return self.without_detail(blur.white_noise(without_mask(sample), len(y)))
         if self.gain is not None:
             return math.sqrt(self.gain * self._mean_light(y))
         return max(count_noise(sample - self.zero), blur.LEAST_NOISE)
@@ -73,12 +77,17 @@ class NoiseEstimate:
         if self.is_coarse:
             profile = self.correlation.profile if self.correlation else None
             steps = self.compression.steps if self.compression else None
-            return CoarseNoise(sigma, floor, profile=profile, jpeg_steps=steps)
+            model = NonGaussianNoise if self.kind == "non-gaussian" else CoarseNoise
+            return model(sigma, floor, profile=profile, jpeg_steps=steps)
         return Noise(sigma, floor)
 
     def report(self, noise: Noise, units: Units) -> dict[str, Any]:
         """For `settings`, in the user's units."""
         report: dict[str, Any] = {"noise": self.kind}
+        if isinstance(noise, NonGaussianNoise):
+            report["mixture"] = {name: round(share, 2) for name, share in noise.mixture._asdict().items() if share}
+            if noise.mixture.usual < 0.5:
+                report["noise"] = "non-gaussian"
         if isinstance(noise, PhotonNoise):
             gain = self.gain or noise.photon
             report["gain"] = gain * units.scale

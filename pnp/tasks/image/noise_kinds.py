@@ -8,29 +8,29 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from pnp.automatic.arrays import planes
 from pnp.automatic.scaling import Units
-from pnp.automatic.tiling import GRID, samples
-from pnp.noise.correlation import NoiseCorrelation, ceiling, read_correlation
+from pnp.automatic.tiling import GRID, middle, samples
+from pnp.noise.correlation import NoiseCorrelation, read_correlation
 from pnp.noise.counts import Curve, camera_offset, fit_line, variance_curve
 from pnp.noise.jpeg import jpeg_levels
 from pnp.noise.jpeg_table import found_steps
-from pnp.noise.white import noise_level
+from pnp.noise.masks import masked_region, without_mask
+from pnp.noise.shape import CHANCE, noise_shape
 from pnp.tasks.image.continuation import mirrored
-from pnp.tasks.image.faults import without_hot_pixels
 from pnp.tasks.image.metadata import Metadata
 from pnp.tasks.image.noise_estimate import COARSE_KINDS, DETAIL_MARGIN, Compression, NoiseEstimate, sample_planes
 
 # All the numbers here are judgements.
 _FAINTEST_COARSE = 0.7 / 255  # of the range; fainter noise is little more than the rounding of 8 bits
-_WHITE_SHARE = 0.85  # of the noise estimator's level; coarse noise has far less at its weakest frequencies
+_FAINTEST_SHAPE = 3 / 255  # the distribution of fainter noise is lost among the detail
+_SHAPE_SIDE = 192  # pixels
+_LARGE_MASK = 0.2  # of the pixels
 _UNEVEN_BY_ESTIMATOR = 1.15  # σ at one brightness over σ at another, from which noise may be uneven
 _UNEVEN_BY_BANDS = 1.25
 _MOST_LINE_MISS = 0.15  # of the variance; a curve further from any line was bent by gamma or the like
 _MANY_BANDS = 6
 _MARGIN = 0.04  # of the variance; by this much a model has to fit better than a simpler one
-_BENT = 1.5  # σ over σ, from which such a curve is worth following
-_MOST_BENT = 4
-_FAINTEST_BENT = 3 / 255
 _EARLIER_COMPRESSION = 1.6  # blocks this much stronger than the table explains are from an earlier, coarser saving
 
 
@@ -38,6 +38,24 @@ def estimate_noise(
     y: Tensor, units: Units, kind: str, metadata: Metadata, sigma_is_given: bool, known: Tensor | None = None
 ) -> NoiseEstimate:
     """Of one image or volume in working units. Where pixels are missing, only the `known` ones are read."""
+    if metadata.visible is None and known is None and not sigma_is_given:
+        metadata = replace(metadata, visible=_outside_mask(y))
+    found = replace(_estimate(y, units, kind, metadata, sigma_is_given, known), is_guess=kind == "auto")
+    # Cameras and JPEG have a network that was trained on their noise.
+    is_open = found.is_guess and found.kind not in ("camera", "jpeg") and known is None and y.ndim == 3
+    if not (is_open and found.correlation and found.correlation.sigma > _FAINTEST_SHAPE):
+        return found
+    shape = noise_shape(without_mask(planes(middle(y, _SHAPE_SIDE))))
+    # Where nearly all is one even ground, the variance shows no line, but counts still have their skewness.
+    of_counts = shape.skewness_of_counts(units.black)
+    if found.kind == "gaussian" and abs(shape.skewness - of_counts) < CHANCE * shape.error < shape.skewness:
+        found = replace(found, kind="poisson", zero=units.black, offset=units.black, gain=shape.sigma * of_counts)
+    return replace(found, shape=shape)
+
+
+def _estimate(
+    y: Tensor, units: Units, kind: str, metadata: Metadata, sigma_is_given: bool, known: Tensor | None
+) -> NoiseEstimate:
     black = units.black
     if sigma_is_given:
         return NoiseEstimate("gaussian" if kind == "auto" else kind, zero=black, offset=black)
@@ -56,20 +74,10 @@ def estimate_noise(
     compression = _compression(y, units, kind, metadata, correlation)
     if compression is not None and _is_mostly_compression(kind, correlation, compression):
         return NoiseEstimate("jpeg", compression=compression)
-    if correlation is not None and correlation.kind == "jpeg" and compression is None:
-        correlation = correlation.capped(
-            ceiling(y)
-        )  # blocks that no table explains may be lines of print, or a pattern
     if kind != "auto":
         return NoiseEstimate(kind, correlation, compression=compression)
     if correlation is None:
         return NoiseEstimate("gaussian")
-    # Noise that only the colours share is still white in each, and the network for that keeps more detail.
-    if (
-        correlation.kind == "coarse"
-        and noise_level(sample_planes(y)) > _WHITE_SHARE * correlation.sigma > _FAINTEST_COARSE
-    ):
-        correlation = correlation._replace(kind="fine")
     if correlation.kind in COARSE_KINDS and correlation.most > _FAINTEST_COARSE:
         follows_brightness = (
             correlation.kind == "coarse" and len(y) == 3 and correlation.most > _UNEVEN_BY_ESTIMATOR * correlation.least
@@ -82,6 +90,13 @@ def estimate_noise(
     return NoiseEstimate("gaussian", correlation)
 
 
+def _outside_mask(y: Tensor) -> np.ndarray | None:
+    """None unless a mask is so large that most patches would have some of it."""
+    sample = masked_region(sample_planes(y))
+    masked = masked_region(planes(y)) if sample is not None and sample.mean() > _LARGE_MASK else None
+    return None if masked is None else np.asarray(~masked.reshape(y.shape).any(0))
+
+
 def _in_visible_part(y: Tensor, units: Units, kind: str, metadata: Metadata, visible: np.ndarray) -> NoiseEstimate:
     """The rest holds the picture's continuation, whose noise is always white."""
     [box] = ndimage.find_objects(visible.astype(np.uint8))
@@ -89,9 +104,8 @@ def _in_visible_part(y: Tensor, units: Units, kind: str, metadata: Metadata, vis
     known = visible[box]
     # The estimator judges each place by its surroundings, so those must look like the picture.
     part = torch.from_numpy(mirrored(y[:, *box].detach().float().cpu().numpy(), known))
-    part = without_hot_pixels(part, may_be_stars=True).image
     whole = replace(metadata, visible=None)
-    return estimate_noise(part, units, kind, whole, False, torch.from_numpy(known).expand_as(part))
+    return _estimate(part, units, kind, whole, False, torch.from_numpy(known).expand_as(part))
 
 
 def _compression(
@@ -122,11 +136,11 @@ def _is_mostly_compression(kind: str, correlation: NoiseCorrelation | None, comp
 def _curve(y: Tensor, known: Tensor | None) -> Curve:
     if known is not None:
         y = y.masked_fill(~known, torch.nan)
-    return variance_curve(sample_planes(y))
+    return variance_curve(without_mask(sample_planes(y)))
 
 
 def _fine_noise(y: Tensor, curve: Curve, correlation: NoiseCorrelation, black: float) -> NoiseEstimate:
-    """Counts if the variance follows a line, white noise if only clipping bends it, and a camera's otherwise."""
+    """Counts if the variance follows a line, and white noise if it is level, or only clipping bends it."""
     white = NoiseEstimate("gaussian", correlation)
     if not _is_uneven(curve.variances) or math.sqrt(np.median(curve.variances)) > DETAIL_MARGIN * correlation.most:
         return white
@@ -140,18 +154,12 @@ def _fine_noise(y: Tensor, curve: Curve, correlation: NoiseCorrelation, black: f
         # Few counts pile up at the lowest value as clipped noise does, but then their line ends there.
         ends_at_lowest = abs(line.zero - curve.lowest) < line.gain / 2
         if ends_at_lowest or curve.miss(line.at(curve.means)) + _MARGIN < curve.miss(kept * np.median(unclipped)):
-            return _counts(y, curve, black)
-    # Where some brightness has next to no noise, that of the others is rather a lawn or a wall.
-    is_bent = (
-        _is_uneven(unclipped, _BENT) and _BENT * correlation.least < correlation.most < _MOST_BENT * correlation.least
-    )
-    if is_bent and correlation.least > _FAINTEST_BENT:
-        return NoiseEstimate("camera", correlation)
+            return replace(_counts(y, curve, black), correlation=correlation)
     return white
 
 
-def _is_uneven(variances: np.ndarray, ratio: float = _UNEVEN_BY_BANDS) -> bool:
-    return len(variances) >= 2 and variances.max() > ratio**2 * variances.min()
+def _is_uneven(variances: np.ndarray) -> bool:
+    return len(variances) >= 2 and variances.max() > _UNEVEN_BY_BANDS**2 * variances.min()
 
 
 def _counts(y: Tensor, curve: Curve, black: float) -> NoiseEstimate:

@@ -2,25 +2,27 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from pnp.automatic.arrays import with_image
-from pnp.automatic.callbacks import shown_as
 from pnp.automatic.options import Choices
 from pnp.automatic.scaling import Units
 from pnp.automatic.tiling import TILE
 from pnp.automatic.uncertainty import Kind, with_uncertainty
 from pnp.errors import Cancelled, InputError
-from pnp.noise.models import Noise
+from pnp.noise.models import Noise, NonGaussianNoise
 from pnp.noise.simulation import with_noise
+from pnp.noise.specks import WIDEST
 from pnp.solvers import Result
 from pnp.solvers.result import cancelled
-from pnp.tasks.image.layout import each_image, laid_out_as, only_image
+from pnp.tasks.image.attempts import Attempt, best_attempt
+from pnp.tasks.image.layout import each_image, only_image
 from pnp.tasks.image.metadata import NO_METADATA, Metadata
 from pnp.tasks.image.noise_estimate import KINDS
+from pnp.tasks.image.sensor import Defects, find_defects
 
 
 class AnyEstimates(Protocol):
@@ -45,6 +47,9 @@ class ImageTask(ABC, Generic[Estimates]):
     """A task with its keywords, checked. `x` is one (C, H, W) image, or volume, out of what the user has `given`."""
 
     noise_kinds: ClassVar[tuple[str, ...]] = KINDS
+    model_error: ClassVar[float] = (
+        0.0  # of the range; so much of the data may be left over for other reasons than noise
+    )
 
     choices: Choices
     noise: str = "auto"
@@ -75,9 +80,29 @@ class ImageTask(ABC, Generic[Estimates]):
         """Of the problem that `measure` makes. It counts only if there are no holes."""
         return Kind.NOISE
 
+    def reach(self, estimates: Estimates) -> int:
+        """How many pixels at the edge of its data `measure` can only guess."""
+        return 0
+
+    def defects(self, x: Tensor) -> Defects:
+        """Those that the task takes off before it measures anything."""
+        return self._defects(x, WIDEST)
+
+    def with_defects(self, result: Result, x: Tensor, defects: Defects, estimates: Estimates) -> Result:
+        """Among noise with heavy tails a lone pixel is noise, and among any other it may be a star."""
+        return defects.applied_to(result, x, keep_lone=not isinstance(estimates.noise, NonGaussianNoise))
+
+    def again(self, estimates: Estimates) -> Self:
+        """The task for another run on the same image, which keeps what is slow to find."""
+        return self
+
+    def at_level(self, sigma: float, estimates: Estimates) -> Self:
+        """The task, told that the noise is white and of this level."""
+        return replace(self.again(estimates), noise="gaussian", choices=replace(self.choices, sigma=sigma))
+
     def estimates_of(self, image: Any, metadata: Metadata) -> Estimates:
         """Of one image as a user gives it, for `run` to use on others."""
-        return self.estimate(only_image(image, self.axes), image, metadata)
+        return self.estimate(self.defects(only_image(image, self.axes)).mended, image, metadata)
 
     def run(self, image: Any, metadata: Metadata = NO_METADATA, estimates: Estimates | None = None) -> Result:
         """Each image of a stack gets estimates of its own, unless some are given."""
@@ -85,14 +110,21 @@ class ImageTask(ABC, Generic[Estimates]):
 
     def run_one(self, x: Tensor, given: Any, metadata: Metadata, estimates: Estimates | None) -> Result:
         try:
-            estimates = estimates or self.estimate(x, given, metadata)
+            task, defects, estimates, result = self.attempt(x, given, metadata, estimates)
         except Cancelled:
             return cancelled(x.clone())
-        shown = shown_as(self.choices, lambda x: laid_out_as(given, estimates.units.outward_image(x), self.axes))
-        result = replace(self, choices=shown).restore(x, given, estimates)
         if self.uncertainty:
-            return self._with_uncertainty(result, x.detach(), given, estimates)
-        return result
+            result = task._with_uncertainty(result, defects.mended.detach(), given, estimates)
+        return self.with_defects(result, x, defects, estimates)
+
+    def attempt(self, x: Tensor, given: Any, metadata: Metadata, estimates: Estimates | None) -> Attempt:
+        """All of `run_one` but the error map and the specks."""
+        return best_attempt(self, self.defects(x), given, metadata, estimates)
+
+    def _defects(self, x: Tensor, widest_speck: int) -> Defects:
+        if self.noise == "impulse":
+            return Defects(x)
+        return find_defects(x, widest_speck, may_have_stripes=self.axes == 2 and self.choices.sigma is None)
 
     def _with_uncertainty(self, result: Result, x: Tensor, given: Any, estimates: Estimates) -> Result:
         """Each draw goes through all of `restore`, so the map counts its tiles and filters too."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pnp.automatic.arrays import with_image, working
 from pnp.automatic.callbacks import shown_as, synthesised
-from pnp.automatic.check import check
+from pnp.automatic.check import SHARE_OF_SIGNAL, check
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.rule import Rule, Schedule
@@ -36,6 +36,7 @@ from pnp.tasks.image.noise_estimate import NoiseEstimate
 from pnp.tasks.image.noise_kinds import estimate_noise
 from pnp.tasks.image.rules.holes import FAINT_SLOPE
 from pnp.tasks.image.task import ImageTask
+from pnp.tasks.image.unfamiliar import chosen_noise
 
 
 @dataclass
@@ -83,7 +84,7 @@ def upscale(
     kernel : array or tensor, optional
         The whole blur of the reduction, sampled on the result's pixels, with its middle on the
         middle of a small pixel. It is scaled to sum to 1. By default, Pillow's bicubic.
-    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg"}, default "auto"
+    noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "non-gaussian"}, default "auto"
         As for `denoise`.
     tile : int, default 1280
         A result of more pixels a side is made in overlapping parts.
@@ -127,6 +128,7 @@ class Estimates:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Upscale(ImageTask[Estimates]):
     noise_kinds = CLEANED_KINDS
+    model_error = SHARE_OF_SIGNAL
 
     factor: int = 2
     kernel: Any = None
@@ -150,7 +152,8 @@ class Upscale(ImageTask[Estimates]):
         y = working(units.inward(x.detach()), given, self.choices.device)
         sigma = self.choices.working_sigma(units.scale)
         noise_estimate = estimate_noise(y, units, self.noise, metadata, sigma_is_given=sigma is not None)
-        return Estimates(units, noise_estimate, noise_estimate.noise(y, sigma or _level(y, noise_estimate)))
+        usual = noise_estimate.noise(y, sigma or _level(y, noise_estimate))
+        return Estimates(units, noise_estimate, chosen_noise(y, usual, noise_estimate, units, self.choices))
 
     def restore(self, x: Tensor, given: Any, estimates: Estimates) -> Result:
         factor = int(self.factor)
@@ -159,7 +162,7 @@ class Upscale(ImageTask[Estimates]):
         y, sigma = cleaned(y, estimates.noise, units, self.choices)
         sigma = sigma or _LEAST_SIGMA
         rule = _rule(sigma, factor)
-        reach = Downsample((factor, factor), factor, self.psf).margin
+        reach = self.reach(estimates)
 
         def restore_tile(y: Tensor) -> Result:
             A = _open_reduction(y.shape[1:], factor, self.psf, reach)
@@ -180,10 +183,14 @@ class Upscale(ImageTask[Estimates]):
 
     def measure(self, scene: Tensor, estimates: Estimates) -> Tensor:
         factor = int(self.factor)
-        reach = Downsample((factor, factor), factor, self.psf).margin
+        reach = self.reach(estimates)
         wider = mirrored(scene, [factor * reach] * 2)
         small = Downsample(wider.shape[1:], factor, self.psf)(wider)
         return small[:, reach : small.shape[1] - reach, reach : small.shape[2] - reach]
+
+    def reach(self, estimates: Estimates) -> int:
+        factor = int(self.factor)
+        return Downsample((factor, factor), factor, self.psf).margin
 
     def kind(self, estimates: Estimates) -> Kind:
         return Kind.REDUCTION

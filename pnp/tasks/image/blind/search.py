@@ -10,14 +10,12 @@ from scipy import ndimage
 from torch import Tensor
 
 from pnp.automatic.options import Choices
-from pnp.automatic.scaling import Units
 from pnp.diagnostics import Diagnostic, doubt, note
 from pnp.errors import InputError
 from pnp.operators.transfer_curves import srgb_to_light
 from pnp.solvers import Result
 from pnp.tasks.image.blind.defocus import Round
 from pnp.tasks.image.blind.find import SMALLEST_SIDE, find_blur
-from pnp.tasks.image.faults import without_hot_pixels
 from pnp.tasks.image.highlights import clipping_level
 from pnp.tasks.image.padding_detection import filled_in, find_padding, with_rim
 
@@ -55,7 +53,7 @@ def find_kernel(x: Tensor, white: float | None, all_data: bool, choices: Choices
             "a side; give a kernel."
         )
 
-    image = _without_hot_pixels(x.detach().cpu())
+    image = x.detach().cpu()
     valid = torch.ones_like(image[0], dtype=torch.bool)
     padding = None
     if not all_data:
@@ -83,15 +81,6 @@ def unchanged(x: Tensor, found: Blind) -> Result:
     if not found.doubts:
         note("no-blur", _NO_BLUR)
     return result
-
-
-def _without_hot_pixels(image: Tensor) -> Tensor:
-    """One would pass for the sharpest of edges, and set the contrast."""
-    units = Units.of(image)
-    mended = without_hot_pixels(units.inward(image), may_be_stars=True)
-    if not mended.report:
-        return image
-    return torch.where(mended.untouched, image, mended.image * units.scale + units.offset)
 
 
 def _clipped(image: Tensor) -> Tensor:

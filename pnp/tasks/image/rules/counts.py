@@ -23,6 +23,7 @@ TUNED = Tuned()
 # and most of its steps are averaged.
 AUXILIARY = AuxiliaryRegulariser("tv", share=0.5)
 _AVERAGED = 0.7
+_BRIGHT_PHOTONS = 30  # in the median pixel; on simulations the two methods are equal at about half of that
 # A stack has its structure after these steps. Later ones gain a little on simulated data, but on
 # real data they fit the PSF's errors and the camera's fixed pattern, as speckle.
 _STACK_STEPS = 15
@@ -30,6 +31,17 @@ _STACK_MISFIT = 2  # times the noise; no real microscope has just its PSF, and t
 _DARKEST_SHARE = 0.002  # of the voxels; a few dead ones change nothing
 _BACKGROUND_DEVIATIONS = 4  # of the noise: this near to the darkest level lies an even background
 _LEAST_BACKGROUND = 0.03  # of the voxels
+
+
+def are_bright(sample: Tensor, noise: PhotonNoise) -> bool:
+    """Whether their noise is so nearly Gaussian and even that the unrolled network does better."""
+    return float(sample.median()) - noise.zero > _BRIGHT_PHOTONS * noise.photon
+
+
+def unevenness(sample: Tensor, noise: PhotonNoise) -> float:
+    """The noise where the light is, over its mean level. A method that is told less turns it into false detail."""
+    light = (sample - noise.zero).clamp_min(0)
+    return float(light.square().mean().sqrt() / light.mean())
 
 
 def with_tv_weight(usual: Rule) -> Rule:

@@ -1,0 +1,123 @@
+"""The check that all tasks on images share: what was removed must look like noise."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from pnp.automatic.scaling import Units
+from pnp.diagnostics import doubt
+from pnp.noise.likeness import SIDE, Removed, inspect_removed
+from pnp.noise.models import CoarseNoise, Noise, NonGaussianNoise
+
+_WINDOW = 4 * SIDE  # pixels a side
+_MOST_WINDOWS_A_SIDE = 3
+# If half of the power that was removed is the scene's, the result is worse than its input. But a result keeps some of
+# coarse noise, a camera's own filter leaves more noise at edges, and clipping gives it two levels too.
+_HARMFUL = {"peaks": 0.5, "image": 0.7, "edges": 0.75, "two_levels": 0.7}
+_MOST_OVER_NOISE = 2**0.5
+_MODELS_FAULT = 2  # times the noise; a residual that large was not removed in its name
+_ROOM = 2
+_MOST_FLUX = 0.03
+_INVISIBLE = 0.1 / 255  # of the range
+_ROUNDING = 0.75 / 255
+_DETAIL_OVER_FUTILE = 5
+_FLUX_CELL = 16  # pixels a side
+
+NOT_NOISE = doubt(
+    "not-noise",
+    "What was removed does not look like noise, however gently that is done, so detail was likely lost; "
+    "compare the result with the input, and give sigma if you know it.",
+)
+
+
+def looks_like_noise(removed: Removed, noise: Noise, model_error: float, is_guess: bool = False) -> bool:
+    """Where the task has a `model_error`, what is left at edges or far above the noise is `check`'s to judge.
+
+    If the level of the noise `is_guess`, and a lower one can still be tried, it has to pass with room to spare.
+    """
+    if removed.level < max(_INVISIBLE, model_error):
+        return True
+    if is_guess and removed.level < noise.sigma / _ROOM:
+        return False
+    signs = set(_HARMFUL)
+    if model_error:
+        if removed.level > _MODELS_FAULT * noise.sigma:
+            return True
+        signs.remove("edges")
+    if isinstance(noise, CoarseNoise) and noise.jpeg_steps is not None:
+        signs = {"two_levels"}  # JPEG's errors are the scene's own doing: they lie at its edges, and repeat as it does
+    elif not model_error and removed.level > _MOST_OVER_NOISE * noise.sigma:
+        return False
+    return all(getattr(removed, sign) < _HARMFUL[sign] / (_ROOM if is_guess else 1) for sign in signs)
+
+
+def is_harmless(y: Tensor, denoised: Tensor, noise: Noise) -> bool:
+    """For a step within a task, in working units."""
+    removed = removed_from(y, denoised, Units(offset=0.0, scale=1.0), lambda image: image, reach=0)
+    return removed is None or looks_like_noise(removed, noise, model_error=0.0)
+
+
+def is_futile(removed: Removed) -> bool:
+    """Whether so little was removed, from so much detail, that it is as likely detail too."""
+    return 0 < removed.level < min(_ROUNDING, removed.detail / _DETAIL_OVER_FUTILE)
+
+
+def carries_flux(removed: Removed, noise: Noise) -> bool:
+    """A camera's tone curve gives its noise a mean, which the network for that removes on purpose."""
+    may_be_biased = isinstance(noise, CoarseNoise) and not isinstance(noise, NonGaussianNoise)
+    return not may_be_biased and removed.flux > _MOST_FLUX
+
+
+def with_flux(image: Tensor, x: Tensor) -> Tensor:
+    """The result, which may be enlarged, with the mean that the data `x` have around each place."""
+    _, height, width = x.shape
+    cells = (math.ceil(height / _FLUX_CELL), math.ceil(width / _FLUX_CELL))
+    is_known = x.isfinite()
+    removed = torch.where(is_known, x - F.adaptive_avg_pool2d(image.to(x), (height, width)), 0)
+    means = F.adaptive_avg_pool2d(removed, cells) / is_known.float().mean()
+    return image + F.interpolate(means[None], image.shape[1:], mode="bilinear")[0].to(image)
+
+
+def removed_from(
+    x: Tensor, image: Tensor, units: Units, measure: Callable[[Tensor], Tensor], reach: int
+) -> Removed | None:
+    """`x` is the (C, H, W) data and `image` the result, which `measure` turns into data in working units.
+
+    That needs `reach` pixels around. None if the image is too small to tell.
+    """
+    factor = image.shape[-1] // x.shape[-1]
+    if min(x.shape[1:]) < SIDE / 2 + 2 * reach:
+        return None
+    data = []
+    fits = []
+    for rows, columns in product(*(_windows(side, _WINDOW + 2 * reach) for side in x.shape[1:])):
+        enlarged = (slice(factor * span.start, factor * span.stop) for span in (rows, columns))
+        with torch.no_grad():
+            fit = measure(units.inward(image[:, *enlarged].detach().cpu()).float())
+        data += _squares(units.inward(x[:, rows, columns].detach().cpu()).float(), reach)
+        fits += _squares(fit, reach)
+    predicted = np.concatenate(fits)
+    measured = np.concatenate(data)
+    return inspect_removed(np.where(np.isfinite(measured), measured, predicted), predicted)
+
+
+def _windows(side: int, length: int) -> list[slice]:
+    count = min(math.ceil(side / length / 1.5), _MOST_WINDOWS_A_SIDE)
+    length = min(length, side)
+    middles = (np.arange(count) + 0.5) * side / count
+    return [slice(start, start + length) for start in (middles - length / 2).astype(int).clip(0, side - length)]
+
+
+def _squares(window: Tensor, reach: int) -> list[np.ndarray]:
+    inside = window.numpy()[:, reach : window.shape[1] - reach, reach : window.shape[2] - reach]
+    spans = []
+    for side in inside.shape[1:]:
+        length = min(SIDE, side)
+        starts = np.linspace(0, side - length, math.ceil(side / length)).astype(int)
+        spans.append([slice(start, start + length) for start in starts])
+    return [inside[:, rows, columns] for rows, columns in product(*spans)]

@@ -1,0 +1,37 @@
+"""The sweep counts rightly, and its problems are what they say."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+from PIL import Image
+
+from lab.benchmark.cli import main
+from lab.benchmark.sweep.contents import CONTENTS
+from lab.benchmark.sweep.noises import NOISES
+from lab.benchmark.sweep.problems import draw_problem
+from lab.benchmark.sweep.run import Outcome, rates
+
+
+def test_the_problems_cover_every_kind_and_depend_only_on_their_seed():
+    problems = [draw_problem(0, index) for index in range(120)]
+    assert {each.labels["content"] for each in problems} == set(CONTENTS)
+    assert {each.labels["noise"] for each in problems} == set(NOISES)
+    assert all(each.plain.shape == each.truth.shape and each.scored.mean() > 0.3 for each in problems)
+    np.testing.assert_array_equal(draw_problem(0, 5).data, problems[5].data)
+    assert not np.array_equal(draw_problem(1, 5).data, problems[5].data)
+
+
+def test_only_a_worse_result_with_no_doubt_is_silently_worse():
+    problem = draw_problem(0, 0)
+    problem = replace(problem, plain=problem.truth + 0.1)
+    cases = [(0.01, []), (0.1, []), (0.01, ["doubt"]), (0.2, ["doubt"]), (0.2, []), (np.nan, [])]
+    found = rates([Outcome(0, problem, problem.truth + error, doubts) for error, doubts in cases])
+    np.testing.assert_allclose([found["silently worse, %"], found["good but doubted, %"]], [100 * 2 / 6, 100 / 3])
+
+
+def test_the_command_gives_rows_and_a_sheet(tmp_path, capsys):
+    assert main(["sweep", "--count", "3", "--json", "--sheet", str(tmp_path / "worst.png")]) == 0
+    *tasks, total = json.loads(capsys.readouterr().out)
+    assert sum(row["problems"] for row in tasks) == total["problems"] == 3
+    assert np.asarray(Image.open(tmp_path / "worst.png")).std() > 10
