@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torchvision.transforms import v2
 
 from lab.training.cells import as_fluorescence
 from lab.training.crops import Crops, with_channels
@@ -31,6 +32,7 @@ _PATTERNED_SHARE = 0.1
 _MASKED_SHARE = 0.05
 _DRAWN_SHARE = 0.1
 _ROUGH_SHARE = 0.3
+_ALIASED_SHARE = 0.2
 _ROUGH_DRAWS = 4
 _SHARPENED_SHARE = 0.2
 _MOST_FINE_LIKENESS = 0.1  # the correlation of near pixels, of either sign, up to which noise counts as fine
@@ -64,11 +66,21 @@ def _scene(crops: Crops) -> Tensor:
     if chance(_DRAWN_SHARE):
         return drawn(crops.size)
     draws = _ROUGH_DRAWS if chance(_ROUGH_SHARE) else 1
-    photo = max((crops.draw() for _ in range(draws)), key=lambda crop: float(crop[1, ::2].diff().abs().median()))
+    draw = _aliased if chance(_ALIASED_SHARE) else Crops.draw
+    photo = max((draw(crops) for _ in range(draws)), key=lambda crop: float(crop[1, ::2].diff().abs().median()))
     if chance(_SHARPENED_SHARE):
         detail = photo - filters.blurred(photo, uniform(0.5, 1.5))
         photo = (photo + uniform(0.2, 1.2) * detail).clamp(0, 1)
     return photo
+
+
+def _aliased(crops: Crops) -> Tensor:
+    """Reduced with no filter, which gives fine texture the flat spectrum of noise."""
+    step = one_of([2, 3])
+    photo = one_of(crops.photos)
+    if min(photo.shape[1:]) < step * crops.size:
+        return crops.draw()
+    return with_channels(v2.RandomCrop(step * crops.size)(photo)[:, ::step, ::step], 3).clamp(0, 1)
 
 
 def _example(photo: Tensor) -> tuple[Tensor, Tensor, int]:

@@ -13,7 +13,7 @@ from pnp._tensors import constant
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.errors import SolverError
-from pnp.networks.unet import UNet
+from pnp.networks.unet import LOWEST_SIGMA, UNet
 from pnp.noise import anscombe
 from pnp.noise.models import CoarseNoise, ImpulseNoise, Noise, NonGaussianNoise, PhotonNoise
 from pnp.noise.profile import local_brightness
@@ -26,7 +26,9 @@ from pnp.priors.self_ensemble import ORIENTATIONS, SelfEnsemble
 from pnp.solvers import Result
 
 _OWN_NETWORK_PASSES = 2  # a second orientation is worth about 0.05 dB, and ours is fast enough for it
+_MIXTURE_PASSES = 6  # in all; under such strong noise, each orientation leaves other false detail
 _JPEG_GRID = 16  # pixels; its colours are stored at half the resolution
+_STRONG_EDGE = 15  # times the noise
 _LEAST_SPAN = 4  # times the noise; networks are trained on none that is stronger than a quarter of their range
 
 
@@ -52,12 +54,13 @@ class DirectMethod:
 
 def denoise_directly(measurement: Measurement, choices: Choices) -> Tensor:
     noise = measurement.noise
-    candidates = Candidates(measurement, choices, _passes(choices.build_prior(), channels=len(measurement.data)))
     if isinstance(noise, NonGaussianNoise) and choices.prior in (None, "cnn"):
-        shares = noise.mixture._asdict().items()
-        image = torch.stack([share * getattr(candidates, name) for name, share in shares if share]).sum(0)
+        shares = {name: share for name, share in noise.mixture._asdict().items() if share}
+        candidates = Candidates(measurement, choices, _MIXTURE_PASSES // len({*shares, "coarse"}))
+        image = torch.stack([share * getattr(candidates, name) for name, share in shares.items()]).sum(0)
     else:
-        image = candidates.under(noise)
+        passes = _passes(choices.build_prior(), channels=len(measurement.data))
+        image = Candidates(measurement, choices, passes).under(noise)
     if not image.sum().isfinite():
         raise SolverError("The denoiser returned NaN or infinity.")
     return image
@@ -94,7 +97,10 @@ class Candidates:
         y = self.measurement.data
         if _takes_levels(self.choices.build_prior(), noise, channels=len(y)):
             black = min(self.measurement.black, 0)  # data that go far below their own 0 have no black
-            return black + self._at_levels(self.choices.coarse_network(), y - black, noise.levels_left(y))
+            levels = noise.levels_left(y)
+            image = black + self._at_levels(self.choices.coarse_network(), y - black, levels)
+            is_jpeg = isinstance(noise, CoarseNoise) and noise.jpeg_steps is not None
+            return image if is_jpeg else _with_strong_edges_kept(y, image, levels)
         denoise = partial(self._white, left=noise.left)
         if isinstance(noise, PhotonNoise):
             return noise.with_padding_kept(y, _through_anscombe(denoise, y, noise))
@@ -144,6 +150,12 @@ def _takes_levels(prior: Prior, noise: Noise, channels: int) -> bool:
 def _passes(prior: Prior, channels: int) -> int:
     """Any network but ours runs once, and so gives just what its authors published."""
     return _OWN_NETWORK_PASSES if _own_network(prior, channels) else 1
+
+
+def _with_strong_edges_kept(y: Tensor, image: Tensor, levels: Tensor) -> Tensor:
+    """Beside edges as strong as those of print, faint noise does not show, and the network's own errors exceed it."""
+    contrast = local_brightness((y.detach().mean(0, keepdim=True) - local_brightness(y.detach())).abs())
+    return y.lerp(image, 1 / (1 + (contrast / (_STRONG_EDGE * levels).clamp_min(LOWEST_SIGMA)) ** 4))
 
 
 def _through_anscombe(denoise: Callable[[Tensor, float], Tensor], y: Tensor, noise: PhotonNoise) -> Tensor:

@@ -30,7 +30,7 @@ _BRIGHTNESS_QUANTILES = (0.01, 0.5, 0.99)
 _SURE_SPREAD = 0.25  # a reading with no more is taken as it is
 _CAUTION = 4  # one with more is lowered by this times the excess
 _PLAIN_TO_SEE = 0.8  # of a patch's roughness; noise that is read as this strong is not hidden
-_HARMLESS = 1.5 / 255  # a denoiser that is wrongly told this much takes nothing from detail that one could see
+_HARMLESS = 2 / 255  # a denoiser that is wrongly told this much takes nothing from detail that one could see
 _WIDEST_RATIO = 4  # of the levels at two brightnesses
 _PLACE_SPREAD = 0.2  # of log σ: how far one place's noise differs from that of others as bright
 _MOST_RISE = 1.3  # a factor; a place that reads higher still is more likely a lawn
@@ -59,11 +59,10 @@ def read_correlation(image: Tensor, known: Tensor | None = None) -> NoiseCorrela
         is_whole = torch.ones_like(patch[:1, ::CELL, ::CELL], dtype=torch.bool)
         if masks is not None:
             is_whole = F.avg_pool2d(_on_cpu(masks[places[index]].all(0, keepdim=True)), CELL) == 1
-        # A mask, padding and burnt-out areas say nothing about the noise.
-        varies = (F.max_pool2d(patch, CELL) > -F.max_pool2d(-patch, CELL)).any(0, keepdim=True)
-        if is_whole.float().mean() >= _LEAST_WHOLE and (is_whole & varies).any():
+        is_blank = (patch == patch[:, :1, :1]).all()  # padding and burnt-out areas say nothing about the noise
+        if not is_blank and is_whole.float().mean() >= _LEAST_WHOLE:
             patches.append(patch)
-            whole_cells.append(is_whole & varies)
+            whole_cells.append(is_whole)
         if len(patches) == _MOST_PATCHES:
             break
     if not patches:

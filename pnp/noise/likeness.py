@@ -22,6 +22,7 @@ class Removed(NamedTuple):
     level: float  # its root mean square
     floor: float  # the level of white noise that its spectrum leaves room for
     detail: float  # the root mean square of the result's own fine detail
+    contrast: float  # and its standard deviation
     peaks: float  # the share in waves
     image: float  # in step with the result's detail
     edges: float  # more at the result's detail than in its flat parts
@@ -34,13 +35,14 @@ def inspect_removed(data: np.ndarray, fit: np.ndarray) -> Removed:
     removed = (data - fit).astype(float)
     power = np.mean(removed**2)
     if not power > 0:
-        return Removed(0, 0, 0, 0, 0, 0, 0, 0)
+        return Removed(0, 0, 0, 0, 0, 0, 0, 0, 0)
     detail = fit - ndimage.uniform_filter(fit, _DETAIL_WINDOW)
     peaks, floor = _peaks(removed)
     return Removed(
         level=math.sqrt(power),
         floor=floor,
         detail=float(detail.std(dtype=float)),
+        contrast=float(fit.std(dtype=float)),
         peaks=peaks,
         image=_in_step(removed, detail),
         edges=_at_edges(removed, detail, fit),

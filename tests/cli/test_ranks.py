@@ -51,6 +51,13 @@ def test_two_ranks_share_slices_and_warn_once():
     np.testing.assert_allclose(np.load("two.npy"), np.load("one.npy"), atol=1e-4)
 
 
+def test_two_ranks_share_a_stack_whose_slices_help_each_other():
+    stack = np.random.default_rng(0).normal(sample("camera", 48), 0.1, (7, 48, 48))
+    np.save("stack.npy", stack)
+    torchrun("denoise stack.npy --neighbours 1 -o two.npy")
+    np.testing.assert_allclose(np.load("two.npy"), pnp.denoise(stack, neighbours=1).image, atol=1e-4)
+
+
 def test_two_ranks_share_views():
     line = "ct scan.npy --slices 1: --prior tv"
     assert main(f"{line} -o one.npy".split()) == 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from lab.training.dice import seeded
 from lab.training.examples import NOISES
@@ -13,7 +14,10 @@ from lab.training.noises.correlated import correlated_noise
 from lab.training.noises.filtered import filtered_noise
 from lab.training.noises.jpeg import compressed
 from lab.training.noises.microscope import microscope_noise
+from lab.training.noises.non_gaussian import shaped_noise, sparse_counts, speckle_noise
+from lab.training.noises.spectral import spectral_noise
 from lab.training.noises.white import with_white_noise
+from lab.training.patterns import patterned
 from tests.support import sample
 
 PHOTO = torch.tensor(sample("astronaut", 32)).float().permute(2, 0, 1)
@@ -33,7 +37,26 @@ def likeness_of_neighbours(noise):
     "clean", [PHOTO, PHOTO[:1], 0 * PHOTO, 0 * PHOTO[:1] + 1], ids=["colour", "grey", "black", "white"]
 )
 def test_any_crop_gives_a_finite_pair_of_its_shape(name, clean):
-    assert all(noise.shape == clean.shape and noise.abs().max() < 5 for noise in noises(NOISES[name], clean))
+    assert all(noise.shape == clean.shape and noise.isfinite().all() for noise in noises(NOISES[name], clean))
+
+
+@pytest.mark.parametrize("degrade", [shaped_noise, speckle_noise, sparse_counts])
+def test_other_distributions_have_no_mean_and_are_not_gaussian(degrade):
+    drawn_noises = [noise.flatten().numpy() for noise in noises(degrade, torch.full((1, 64, 64), 0.4))]
+    assert np.median([abs(noise.mean()) / noise.std() for noise in drawn_noises]) < 0.03
+    assert np.median([stats.jarque_bera(noise).statistic for noise in drawn_noises]) > 100
+
+
+def test_ramp_filtered_noise_lacks_the_lowest_frequencies():
+    spectra = [torch.fft.rfft2(noise[0]).abs() for noise in noises(spectral_noise, torch.full((1, 64, 64), 0.4))]
+    assert np.median([each[:2, 1:3].mean() / each[6:10, 6:10].mean() for each in spectra]) < 0.6
+
+
+def test_patterns_are_on_the_unit_range_and_have_fine_contrast():
+    with seeded(0):
+        patterns = torch.stack([patterned(PHOTO) for _ in range(40)])
+    assert patterns.min() >= -1e-5 and patterns.max() <= 1 + 1e-5
+    assert patterns.diff().abs().mean((1, 2, 3)).median() > 0.03
 
 
 def test_drawn_pages_take_any_noise():

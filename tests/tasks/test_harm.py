@@ -85,6 +85,11 @@ def test_a_doubt_is_given_if_no_attempt_passes(monkeypatch):
     assert [each.code for each in result.diagnostics] == ["not-noise"] and "fallback" not in result.settings
 
 
+def test_a_frame_that_is_all_coarse_noise_or_all_texture_is_doubted():
+    with pytest.warns(pnp.InputWarning, match="fine texture"):
+        assert pnp.denoise(ndimage.gaussian_filter(noisy(0 * SCENE, 1), 1)).doubts
+
+
 def test_each_sign_is_the_share_of_the_removed_power_that_is_not_noise():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(16, 48, 48))

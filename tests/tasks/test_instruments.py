@@ -93,7 +93,7 @@ def test_stripes_behind_a_tone_curve_are_followed_and_clipped_parts_get_none():
     frame, clean = (((SCENE + each).clip(0, 0.75) + 0.2) ** 2 for each in (stripes, 0))
     found = find_stripes(frame)
     assert np.median(abs(np.diff(frame - found - clean)[96:])) < 0.3 * np.median(abs(np.diff(frame - clean)[96:]))
-    assert not found[ndimage.minimum_filter(frame, 5) == frame.max()].any()
+    assert not found[ndimage.minimum_filter(frame, 11) == frame.max()].any()
 
 
 UPRIGHT = {

@@ -14,7 +14,16 @@ from pnp.solvers import Result
 from pnp.tasks.image.exposures import EXPOSURES, shadows_ceiling, with_shadows
 from pnp.tasks.image.layout import laid_out_as
 from pnp.tasks.image.metadata import Metadata
-from pnp.tasks.image.removed import NOT_NOISE, carries_flux, is_futile, looks_like_noise, removed_from, with_flux
+from pnp.tasks.image.removed import (
+    NOT_NOISE,
+    NOTHING_LEFT,
+    carries_flux,
+    is_all_there_was,
+    is_futile,
+    looks_like_noise,
+    removed_from,
+    with_flux,
+)
 from pnp.tasks.image.sensor import Defects
 
 Task = Any  # an `ImageTask`, whose module imports this one
@@ -83,6 +92,8 @@ def _harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
         if looks_like_noise(removed, estimates.noise, task.model_error, is_guess=0 < fallback < _GENTLER_ATTEMPTS):
             if carries_flux(removed, estimates.noise):
                 with_image(result, with_flux(result.image, x))
+            if is_all_there_was(removed, estimates.noise):
+                result.diagnostics.append(NOTHING_LEFT)
             return attempt
         if fallback < _GENTLER_ATTEMPTS:
             sigma = min(removed.floor, estimates.noise.sigma / _GENTLER) * estimates.units.scale

@@ -24,6 +24,7 @@ from pnp.tasks.image.noise_estimate import COARSE_KINDS, DETAIL_MARGIN, Compress
 # All the numbers here are judgements.
 _FAINTEST_COARSE = 0.7 / 255  # of the range; fainter noise is little more than the rounding of 8 bits
 _FAINTEST_SHAPE = 3 / 255  # the distribution of fainter noise is lost among the detail
+_SHAPE_OF_DETAIL = 1.6  # times the noise; if even the flattest parts vary more, their shape is the detail's
 _SHAPE_SIDE = 192  # pixels
 _LARGE_MASK = 0.2  # of the pixels
 _UNEVEN_BY_ESTIMATOR = 1.15  # σ at one brightness over σ at another, from which noise may be uneven
@@ -41,14 +42,18 @@ def estimate_noise(
     if metadata.visible is None and known is None and not sigma_is_given:
         metadata = replace(metadata, visible=_outside_mask(y))
     found = replace(_estimate(y, units, kind, metadata, sigma_is_given, known), is_guess=kind == "auto")
-    # Cameras and JPEG have a network that was trained on their noise.
-    is_open = found.is_guess and found.kind not in ("camera", "jpeg") and known is None and y.ndim == 3
+    # Cameras and JPEG have a network that was trained on their noise, and coarse noise in colour is a camera's too.
+    is_familiar = found.is_coarse and (found.kind != "coarse" or len(y) == 3)
+    is_open = found.is_guess and not is_familiar and known is None and y.ndim == 3
     if not (is_open and found.correlation and found.correlation.sigma > _FAINTEST_SHAPE):
         return found
     shape = noise_shape(without_mask(planes(middle(y, _SHAPE_SIDE))))
+    if shape.sigma > _SHAPE_OF_DETAIL * found.correlation.most:
+        return found
     # Where nearly all is one even ground, the variance shows no line, but counts still have their skewness.
     of_counts = shape.skewness_of_counts(units.black)
-    if found.kind == "gaussian" and abs(shape.skewness - of_counts) < CHANCE * shape.error < shape.skewness:
+    miss = max(abs(shape.skewness - of_counts), abs(shape.kurtosis - of_counts**2) / 4)
+    if found.kind == "gaussian" and miss < CHANCE * shape.error < shape.skewness:
         found = replace(found, kind="poisson", zero=units.black, offset=units.black, gain=shape.sigma * of_counts)
     return replace(found, shape=shape)
 

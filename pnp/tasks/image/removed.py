@@ -26,12 +26,18 @@ _MOST_FLUX = 0.03
 _INVISIBLE = 0.1 / 255  # of the range
 _ROUNDING = 0.75 / 255
 _DETAIL_OVER_FUTILE = 5
+_FILLS_RANGE = 0.12  # noise alone has a level of 0.17 of its own range
+_OVER_CONTRAST = 3
 _FLUX_CELL = 16  # pixels a side
 
 NOT_NOISE = doubt(
     "not-noise",
     "What was removed does not look like noise, however gently that is done, so detail was likely lost; "
     "compare the result with the input, and give sigma if you know it.",
+)
+NOTHING_LEFT = doubt(
+    "nothing-left",
+    "Nearly all of the image's contrast was removed as coarse noise; if it shows a fine texture, give sigma.",
 )
 
 
@@ -60,6 +66,12 @@ def is_harmless(y: Tensor, denoised: Tensor, noise: Noise) -> bool:
     """For a step within a task, in working units."""
     removed = removed_from(y, denoised, Units(offset=0.0, scale=1.0), lambda image: image, reach=0)
     return removed is None or looks_like_noise(removed, noise, model_error=0.0)
+
+
+def is_all_there_was(removed: Removed, noise: Noise) -> bool:
+    """Whether the whole image was taken for coarse noise. No test can tell that from a fine random texture."""
+    is_coarse = isinstance(noise, CoarseNoise) and not isinstance(noise, NonGaussianNoise)
+    return is_coarse and removed.level > max(_FILLS_RANGE, _OVER_CONTRAST * removed.contrast)
 
 
 def is_futile(removed: Removed) -> bool:

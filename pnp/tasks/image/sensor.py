@@ -8,6 +8,7 @@ from torch import Tensor
 
 from pnp._tensors import constant
 from pnp.automatic.arrays import planes, with_image
+from pnp.noise.masks import masked_region
 from pnp.noise.specks import WIDEST, Specks, find_specks
 from pnp.noise.stripes import find_stripes
 from pnp.solvers import Result
@@ -59,6 +60,8 @@ def find_defects(x: Tensor, widest: int, may_have_stripes: bool) -> Defects:
     if all(each is None for each in found):
         return Defects(x, specks)
     stripes = np.stack([np.zeros_like(values[0]) if each is None else each for each in found])
+    if (masked := masked_region(values)) is not None:
+        stripes[masked] = 0
     return Defects(x - constant(stripes, x).view(x.shape), specks, float(stripes.std(dtype=float)))
 
 

@@ -17,10 +17,11 @@ from pnp.automatic.cross_validation import Validation, cross_validate
 from pnp.automatic.direct_method import Candidates
 from pnp.automatic.measurement import Measurement, Split
 from pnp.automatic.options import Choices
-from pnp.automatic.scaling import Units
+from pnp.automatic.scaling import Units, spread_sample
 from pnp.automatic.tiling import middle
 from pnp.noise.models import Mixture, Noise, NonGaussianNoise, PhotonNoise
 from pnp.noise.outliers import LEAST_SALT_AND_PEPPER
+from pnp.noise.profile import local_brightness
 from pnp.noise.shape import CHANCE, Shape, correlation_reach
 from pnp.operators import Identity
 from pnp.tasks.image.noise_estimate import NoiseEstimate
@@ -68,8 +69,11 @@ def _is_misshapen(shape: Shape, usual: Noise) -> bool:
 
 
 def _is_salt_and_pepper(y: Tensor) -> bool:
-    shares = [float((y == extreme).float().mean()) for extreme in (y.min(), y.max())]
-    return min(shares) > LEAST_SALT_AND_PEPPER / 2 and max(shares) < 0.5
+    """Whether white lies in the dark parts and black in the bright ones, which clipping does not explain."""
+    brightness = local_brightness(y)
+    is_dark = brightness < spread_sample(brightness).cpu().median().item()
+    strays = [(y == y.max()) & is_dark, (y == y.min()) & ~is_dark]
+    return all(LEAST_SALT_AND_PEPPER / 4 < float(each.float().mean()) < 0.1 for each in strays)
 
 
 @torch.no_grad()
