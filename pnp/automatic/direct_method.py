@@ -27,6 +27,7 @@ from pnp.solvers import Result
 
 _OWN_NETWORK_PASSES = 2  # a second orientation is worth about 0.05 dB, and ours is fast enough for it
 _MIXTURE_PASSES = 6  # in all; under such strong noise, each orientation leaves other false detail
+_STRONGER = 2  # times the variance
 _JPEG_GRID = 16  # pixels; its colours are stored at half the resolution
 _STRONG_EDGE = 15  # times the noise
 _LEAST_SPAN = 4  # times the noise; networks are trained on none that is stronger than a quarter of their range
@@ -56,7 +57,7 @@ def denoise_directly(measurement: Measurement, choices: Choices) -> Tensor:
     noise = measurement.noise
     if isinstance(noise, NonGaussianNoise) and choices.prior in (None, "cnn"):
         shares = {name: share for name, share in noise.mixture._asdict().items() if share}
-        candidates = Candidates(measurement, choices, _MIXTURE_PASSES // len({*shares, "coarse"}))
+        candidates = Candidates(measurement, choices, _MIXTURE_PASSES // len(shares))
         image = torch.stack([share * getattr(candidates, name) for name, share in shares.items()]).sum(0)
     else:
         passes = _passes(choices.build_prior(), channels=len(measurement.data))
@@ -83,6 +84,10 @@ class Candidates:
     @cached_property
     def coarse(self) -> Tensor:
         return self.under(self.measurement.noise)
+
+    @cached_property
+    def stronger(self) -> Tensor:
+        return replace(self, choices=replace(self.choices, strength=_STRONGER * self.choices.strength)).coarse
 
     @cached_property
     def gaussianised(self) -> Tensor:

@@ -115,11 +115,12 @@ class CoarseNoise(Noise):
 
 
 class Mixture(NamedTuple):
-    """The shares of three results. They sum to 1."""
+    """The shares of some results. They sum to 1."""
 
     usual: float = 0.0  # under the model that was guessed first
     coarse: float = 0.5  # of the network for coarse noise, which was trained on many other kinds too
-    gaussianised: float = 0.5  # of the network for white noise, once the residuals of that one were made Gaussian
+    stronger: float = 0.0  # of the same, told of more noise, since unfamiliar noise may be read too low
+    gaussianised: float = 0.5  # of the network for white noise, once the residuals of `coarse` were made Gaussian
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -45,17 +45,22 @@ def find_stripes(plane: np.ndarray) -> np.ndarray | None:
 def _drifting_stripes(plane: np.ndarray) -> np.ndarray | None:
     """Those of the columns. They may change on the way down, so overlapping thirds are searched for what is left."""
     whole = _Steps(plane)
-    stripes = whole.stripes() if whole.agree() else None
+    if not whole.agree():
+        return None
+    plane = plane / whole.level  # so that no square overflows
+    stripes = _Steps(plane).stripes()
+    if stripes is None:
+        return None
     third = len(plane) // 3
-    if stripes is None or third < _LEAST_SIDE:
-        return stripes
+    if third < _LEAST_SIDE:
+        return stripes * whole.level
     rest = plane - stripes
     starts = np.linspace(0, len(plane) - third, _THIRDS).astype(int)
     for start, is_this in zip(starts, np.eye(_THIRDS), strict=True):
         rows = np.arange(start, start + third)
         if (more := _Steps(rest[rows]).stripes()) is not None:
             stripes[rows] += more * np.interp(rows, starts + third / 2, is_this)[:, None]
-    return stripes
+    return stripes * whole.level
 
 
 class _Steps:

@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 from scipy.ndimage import uniform_filter
 
+import pnp
 from pnp import jobs
 from pnp.jobs.listener import Watch
 from pnp.jobs.preview import Preview, Window
@@ -70,6 +71,13 @@ def test_upscaling(tmp_path):
     assert difference(look, whole[20:60, 300:342]) < 0.4
 
 
+def test_a_slice_is_previewed_with_the_help_of_its_neighbours(tmp_path):
+    np.save(tmp_path / "in.npy", np.array([scene(seed) for seed in range(3)], np.float32))
+    look, whole = both(tmp_path, "denoise", "in.npy", position=1)
+    alone = pnp.denoise(np.load(tmp_path / "in.npy")[1]).image
+    assert difference(look, whole[1][IN_WINDOW]) < 0.2 * difference(alone[IN_WINDOW], whole[1][IN_WINDOW])
+
+
 def test_inpainting(tmp_path):
     mask = np.zeros((48, 192), np.uint8)
     mask[15:18, 140:165] = 255
@@ -83,7 +91,7 @@ def test_inpainting(tmp_path):
 def test_each_channel_of_a_stack_or_a_film_keeps_its_own_settings(tmp_path, axes):
     stack = np.array([[scene(depth) * (1 + depth), 40 * scene(5 + depth)] for depth in range(2)], np.float32)
     tifffile.imwrite(tmp_path / "in.tif", stack, imagej=True, metadata={"axes": axes})
-    look, whole = both(tmp_path, "denoise", "in.tif", position=1)
+    look, whole = both(tmp_path, "denoise", "in.tif", position=1, neighbours=0)
     assert difference(look / [2, 40], whole[1][IN_WINDOW] / [2, 40]) < 0.1
 
 

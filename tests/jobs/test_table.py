@@ -38,7 +38,7 @@ def test_a_new_task_is_one_module_and_one_entry(tmp_path, monkeypatch):
         gain: float
 
         def estimate(self, x, given, metadata):
-            return SimpleNamespace(is_blank=True)
+            return SimpleNamespace(is_blank=True, noise=None)
 
         def restore(self, x, given, estimates):
             return Result.direct(self.gain * x)

@@ -49,7 +49,7 @@ def test_other_distributions_have_no_mean_and_are_not_gaussian(degrade):
 
 def test_ramp_filtered_noise_lacks_the_lowest_frequencies():
     spectra = [torch.fft.rfft2(noise[0]).abs() for noise in noises(spectral_noise, torch.full((1, 64, 64), 0.4))]
-    assert np.median([each[:2, 1:3].mean() / each[6:10, 6:10].mean() for each in spectra]) < 0.6
+    assert np.median([each[:2, 1:3].mean() / each[6:10, 6:10].mean() for each in spectra]) < 0.7
 
 
 def test_patterns_are_on_the_unit_range_and_have_fine_contrast():

@@ -80,6 +80,7 @@ def test_an_estimate_that_swallows_the_scene_gives_way_to_a_gentler_one(scene):
 
 def test_a_doubt_is_given_if_no_attempt_passes(monkeypatch):
     monkeypatch.setattr(attempts, "looks_like_noise", lambda *_, **__: False)
+    monkeypatch.setattr(attempts, "is_futile", lambda _: False)
     with pytest.warns(pnp.InputWarning, match="does not look like noise"):
         result = pnp.denoise(noisy(SCENE, 0.05))
     assert [each.code for each in result.diagnostics] == ["not-noise"] and "fallback" not in result.settings

@@ -88,6 +88,12 @@ def test_stripes_are_removed_in_either_direction(turned):
     assert psnr(result.image, scene) > psnr(pnp.denoise(noisy, sigma=0.05).image, scene) + 2
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_stripes_are_the_same_in_any_unit(unit):
+    frame = (rng().normal(SCENE, 0.03) + np.random.default_rng(1).normal(0, 0.04, 192)).astype(np.float32)
+    np.testing.assert_allclose(find_stripes(frame * unit) / unit, find_stripes(frame), atol=1e-3)
+
+
 def test_stripes_behind_a_tone_curve_are_followed_and_clipped_parts_get_none():
     stripes = rng().normal(0, 0.02, 192) + 0.02 * (-1) ** COLUMNS
     frame, clean = (((SCENE + each).clip(0, 0.75) + 0.2) ** 2 for each in (stripes, 0))

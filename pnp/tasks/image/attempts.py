@@ -91,7 +91,7 @@ def _harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
             return attempt
         if looks_like_noise(removed, estimates.noise, task.model_error, is_guess=0 < fallback < _GENTLER_ATTEMPTS):
             if carries_flux(removed, estimates.noise):
-                with_image(result, with_flux(result.image, x))
+                with_image(result, with_flux(result.image, x, moves_light=bool(task.model_error)))
             if is_all_there_was(removed, estimates.noise):
                 result.diagnostics.append(NOTHING_LEFT)
             return attempt

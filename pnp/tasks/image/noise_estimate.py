@@ -86,7 +86,7 @@ class NoiseEstimate:
         report: dict[str, Any] = {"noise": self.kind}
         if isinstance(noise, NonGaussianNoise):
             report["mixture"] = {name: round(share, 2) for name, share in noise.mixture._asdict().items() if share}
-            if noise.mixture.usual < 0.5:
+            if (noise.mixture.gaussianised if self.kind == "coarse" else 1 - noise.mixture.usual) > 0.5:
                 report["noise"] = "non-gaussian"
         if isinstance(noise, PhotonNoise):
             gain = self.gain or noise.photon

@@ -141,7 +141,7 @@ def _is_mostly_compression(kind: str, correlation: NoiseCorrelation | None, comp
 def _curve(y: Tensor, known: Tensor | None) -> Curve:
     if known is not None:
         y = y.masked_fill(~known, torch.nan)
-    return variance_curve(without_mask(sample_planes(y)))
+    return variance_curve(sample_planes(y))
 
 
 def _fine_noise(y: Tensor, curve: Curve, correlation: NoiseCorrelation, black: float) -> NoiseEstimate:

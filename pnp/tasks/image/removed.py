@@ -21,7 +21,8 @@ _MOST_WINDOWS_A_SIDE = 3
 _HARMFUL = {"peaks": 0.5, "image": 0.7, "edges": 0.75, "two_levels": 0.7}
 _MOST_OVER_NOISE = 2**0.5
 _MODELS_FAULT = 2  # times the noise; a residual that large was not removed in its name
-_ROOM = 2
+_GUESS_SHARE = 1 / 3  # of those limits
+_LEAST_OF_GUESS = 0.5  # a level that removes less than this share of itself was too high
 _MOST_FLUX = 0.03
 _INVISIBLE = 0.1 / 255  # of the range
 _ROUNDING = 0.75 / 255
@@ -48,7 +49,7 @@ def looks_like_noise(removed: Removed, noise: Noise, model_error: float, is_gues
     """
     if removed.level < max(_INVISIBLE, model_error):
         return True
-    if is_guess and removed.level < noise.sigma / _ROOM:
+    if is_guess and removed.level < _LEAST_OF_GUESS * noise.sigma:
         return False
     signs = set(_HARMFUL)
     if model_error:
@@ -59,7 +60,7 @@ def looks_like_noise(removed: Removed, noise: Noise, model_error: float, is_gues
         signs = {"two_levels"}  # JPEG's errors are the scene's own doing: they lie at its edges, and repeat as it does
     elif not model_error and removed.level > _MOST_OVER_NOISE * noise.sigma:
         return False
-    return all(getattr(removed, sign) < _HARMFUL[sign] / (_ROOM if is_guess else 1) for sign in signs)
+    return all(getattr(removed, sign) < _HARMFUL[sign] * (_GUESS_SHARE if is_guess else 1) for sign in signs)
 
 
 def is_harmless(y: Tensor, denoised: Tensor, noise: Noise) -> bool:
@@ -85,12 +86,16 @@ def carries_flux(removed: Removed, noise: Noise) -> bool:
     return not may_be_biased and removed.flux > _MOST_FLUX
 
 
-def with_flux(image: Tensor, x: Tensor) -> Tensor:
-    """The result, which may be enlarged, with the mean that the data `x` have around each place."""
+def with_flux(image: Tensor, x: Tensor, moves_light: bool) -> Tensor:
+    """The result with the mean that the data `x` have: around each place, or as a whole if the task `moves_light`."""
+    if moves_light:
+        darkest = image.detach().min()
+        gain = (x.detach().mean().to(image) - darkest) / (image.detach().mean() - darkest)
+        return darkest + (image - darkest) * gain.nan_to_num(1, 1, 1)
     _, height, width = x.shape
     cells = (math.ceil(height / _FLUX_CELL), math.ceil(width / _FLUX_CELL))
     is_known = x.isfinite()
-    removed = torch.where(is_known, x - F.adaptive_avg_pool2d(image.to(x), (height, width)), 0)
+    removed = torch.where(is_known, x - image.to(x), 0)
     means = F.adaptive_avg_pool2d(removed, cells) / is_known.float().mean()
     return image + F.interpolate(means[None], image.shape[1:], mode="bilinear")[0].to(image)
 

@@ -45,9 +45,10 @@ def chosen_noise(y: Tensor, usual: Noise, estimate: NoiseEstimate, units: Units,
     is_uneven = estimate.kind == "gaussian" and correlation.most > _UNEVEN * correlation.least
     if not (is_told or (estimate.shape and (is_uneven or _is_misshapen(estimate.shape, usual)))):
         return usual
-    has_outliers = estimate.shape is not None and estimate.shape.kurtosis > _OUTLIERS_KURTOSIS
-    if has_outliers and _is_salt_and_pepper(y):  # the check names the option for that, which does far better
-        return usual
+    shape = estimate.shape or Shape()
+    has_outliers = shape.kurtosis > _OUTLIERS_KURTOSIS
+    if has_outliers and _is_salt_or_pepper(y, shape.skewness):
+        return usual  # whose check names the option for impulses, which does far better
 
     if is_told:
         usual = Noise(usual.sigma)
@@ -68,12 +69,12 @@ def _is_misshapen(shape: Shape, usual: Noise) -> bool:
     return is_skewed or shape.kurtosis > skewness**2 + _LEAST_KURTOSIS + 2 * CHANCE * shape.error
 
 
-def _is_salt_and_pepper(y: Tensor) -> bool:
-    """Whether white lies in the dark parts and black in the bright ones, which clipping does not explain."""
+def _is_salt_or_pepper(y: Tensor, skewness: float) -> bool:
+    """Whether white lies in the dark parts, or black in the bright ones, which clipping does not explain."""
     brightness = local_brightness(y)
     is_dark = brightness < spread_sample(brightness).cpu().median().item()
-    strays = [(y == y.max()) & is_dark, (y == y.min()) & ~is_dark]
-    return all(LEAST_SALT_AND_PEPPER / 4 < float(each.float().mean()) < 0.1 for each in strays)
+    strays = (y == y.max()) & is_dark if skewness > 0 else (y == y.min()) & ~is_dark
+    return float(strays.float().mean()) > LEAST_SALT_AND_PEPPER / 4
 
 
 @torch.no_grad()
