@@ -60,7 +60,8 @@ def denoise_directly(measurement: Measurement, choices: Choices) -> Tensor:
         candidates = Candidates(measurement, choices, _MIXTURE_PASSES // len(shares))
         image = torch.stack([share * getattr(candidates, name) for name, share in shares.items()]).sum(0)
     else:
-        passes = _passes(choices.build_prior(), channels=len(measurement.data))
+        is_average = noise is not None and noise.left is not None  # whose slices have each had their passes
+        passes = 1 if is_average else _passes(choices.build_prior(), channels=len(measurement.data))
         image = Candidates(measurement, choices, passes).under(noise)
     if not image.sum().isfinite():
         raise SolverError("The denoiser returned NaN or infinity.")

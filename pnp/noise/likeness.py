@@ -23,6 +23,7 @@ class Removed(NamedTuple):
     floor: float  # the level of white noise that its spectrum leaves room for
     detail: float  # the root mean square of the result's own fine detail
     contrast: float  # and its standard deviation
+    drawn: float  # the share of the data that are at their lowest or their highest value
     peaks: float  # the share in waves
     image: float  # in step with the result's detail
     edges: float  # more at the result's detail than in its flat parts
@@ -35,7 +36,7 @@ def inspect_removed(data: np.ndarray, fit: np.ndarray) -> Removed:
     removed = (data - fit).astype(float)
     power = np.mean(removed**2)
     if not power > 0:
-        return Removed(0, 0, 0, 0, 0, 0, 0, 0, 0)
+        return Removed(*[0.0] * len(Removed._fields))
     detail = fit - ndimage.uniform_filter(fit, _DETAIL_WINDOW)
     peaks, floor = _peaks(removed)
     return Removed(
@@ -43,6 +44,7 @@ def inspect_removed(data: np.ndarray, fit: np.ndarray) -> Removed:
         floor=floor,
         detail=float(detail.std(dtype=float)),
         contrast=float(fit.std(dtype=float)),
+        drawn=float(np.mean((data == data.min()) | (data == data.max()))),
         peaks=peaks,
         image=_in_step(removed, detail),
         edges=_at_edges(removed, detail, fit),

@@ -15,6 +15,9 @@ def masked_region(planes: np.ndarray) -> np.ndarray | None:
     if counts.max() < _LEAST_SHARE * counts.sum() or min(planes.shape[1:]) < _LEAST_SIDE:
         return None
     has_value = planes == values[counts.argmax()]
+    # A cheap first sieve: every such square has a run in one of these rows.
+    if not ndimage.minimum_filter1d(has_value[:, ::_LEAST_SIDE], _LEAST_SIDE).any():
+        return None
     square = (1, _LEAST_SIDE, _LEAST_SIDE)
     cores = ndimage.minimum_filter(has_value, square)
     if not cores.any():

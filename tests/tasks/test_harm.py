@@ -55,6 +55,11 @@ def test_fine_patterns_are_not_taken_for_noise(scene):
     assert rms(result.image - scene) < 1.06 * 0.015 and not result.doubts
 
 
+def test_a_drawing_in_two_levels_comes_back_as_it_is():
+    drawing = 1.0 * (np.sin(ROWS * COLUMNS / 170) > 0.9)
+    np.testing.assert_allclose(pnp.denoise(drawing).image, drawing, atol=1e-4)
+
+
 def test_the_other_tasks_keep_a_lattice_too():
     scene = lattice(7)
     holes = np.random.default_rng(0).random(scene.shape) < 0.1

@@ -100,6 +100,7 @@ def _harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
             attempt = _plain_attempt(task.at_level(sigma, estimates), defects, given, metadata, None)
             attempt.result.settings["fallback"] = fallback + 1
             attempt.result.calls += result.calls
+            attempt.result.diagnostics = [each for each in attempt.result.diagnostics if each.code != "sigma-too-high"]
     if not first.result.doubts:
         first.result.diagnostics.append(NOT_NOISE)
     return first

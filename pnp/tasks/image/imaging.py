@@ -80,9 +80,10 @@ class Imaging(ImageTask[Estimates]):
 
     def restore(self, x: Tensor, given: Any, estimates: Estimates) -> Result:
         filled, padding = self._without_padding(x)
-        result = estimates.units.outward(self._solved(filled, given, padding, estimates), x.dtype)
-        if estimates.findings is None and estimates.noise_estimate.kind != "jpeg":
-            result = with_image(result, _with_mask_kept(x, result.image))
+        masked = _mask_to_keep(x, estimates)
+        result = estimates.units.outward(self._solved(filled, given, padding, masked, estimates), x.dtype)
+        if masked is not None:
+            result = with_image(result, torch.where(masked, x, result.image.to(x.device)))
         if padding:
             result.settings["filler_pixels"] = int(padding.constant.sum())
             result = with_image(result, padding.put_back(x, result.image))
@@ -92,13 +93,17 @@ class Imaging(ImageTask[Estimates]):
         """JPEG drops detail where noise adds some, so its residual is far smaller than its error."""
         return Kind.JPEG if estimates.noise_estimate.kind == "jpeg" else Kind.NOISE
 
-    def _solved(self, x: Tensor, given: Any, padding: Padding | None, estimates: Estimates) -> Result:
+    def _solved(
+        self, x: Tensor, given: Any, padding: Padding | None, masked: Tensor | None, estimates: Estimates
+    ) -> Result:
         """The working copy ends here, before the result needs its memory."""
         units = estimates.units
         y, untouched, report = self._mended(self._in_working_units(x, given, units), estimates.noise_estimate)
         if estimates.findings is None:
             whole = Measurement(Identity(y.shape[1:]), y, estimates.noise, black=units.black, suspects=self.suspects)
             result = solve(whole, self.choices)
+            if masked is not None:
+                whole = replace(whole, sampled=~masked.to(y.device))
             result.diagnostics = check(whole, result, self.choices)
             result.settings |= estimates.noise_estimate.report(estimates.noise, units)
         else:
@@ -139,8 +144,9 @@ class Imaging(ImageTask[Estimates]):
             )
 
 
-def _with_mask_kept(x: Tensor, image: Tensor) -> Tensor:
+def _mask_to_keep(x: Tensor, estimates: Estimates) -> Tensor | None:
+    """In plain denoising. A JPEG's flat blocks are its errors, and no mask."""
+    if estimates.findings is not None or estimates.noise_estimate.kind == "jpeg":
+        return None
     masked = masked_region(planes(x))
-    if masked is None:
-        return image
-    return torch.where(torch.from_numpy(masked).view(x.shape).to(x.device), x, image.to(x.device))
+    return None if masked is None else torch.from_numpy(masked).view(x.shape).to(x.device)

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from pnp.automatic.scaling import Units
 from pnp.diagnostics import doubt
 from pnp.noise.likeness import SIDE, Removed, inspect_removed
-from pnp.noise.models import CoarseNoise, Noise, NonGaussianNoise
+from pnp.noise.models import CoarseNoise, Noise, NonGaussianNoise, PhotonNoise
 
 _WINDOW = 4 * SIDE  # pixels a side
 _MOST_WINDOWS_A_SIDE = 3
@@ -28,7 +28,8 @@ _INVISIBLE = 0.1 / 255  # of the range
 _ROUNDING = 0.75 / 255
 _DETAIL_OVER_FUTILE = 5
 _FILLS_RANGE = 0.12  # noise alone has a level of 0.17 of its own range
-_OVER_CONTRAST = 3
+_OVER_CONTRAST = 1.5
+_DRAWN = 0.95  # noise would move more pixels than this leaves off the two levels of ink and paper
 _FLUX_CELL = 16  # pixels a side
 
 NOT_NOISE = doubt(
@@ -60,6 +61,9 @@ def looks_like_noise(removed: Removed, noise: Noise, model_error: float, is_gues
         signs = {"two_levels"}  # JPEG's errors are the scene's own doing: they lie at its edges, and repeat as it does
     elif not model_error and removed.level > _MOST_OVER_NOISE * noise.sigma:
         return False
+    is_strong = removed.level > _OVER_CONTRAST * removed.contrast
+    if is_strong and "peaks" in signs and removed.peaks > _GUESS_SHARE * _HARMFUL["peaks"]:
+        return False
     return all(getattr(removed, sign) < _HARMFUL[sign] * (_GUESS_SHARE if is_guess else 1) for sign in signs)
 
 
@@ -77,13 +81,13 @@ def is_all_there_was(removed: Removed, noise: Noise) -> bool:
 
 def is_futile(removed: Removed) -> bool:
     """Whether so little was removed, from so much detail, that it is as likely detail too."""
-    return 0 < removed.level < min(_ROUNDING, removed.detail / _DETAIL_OVER_FUTILE)
+    is_slight = 0 < removed.level < removed.detail / _DETAIL_OVER_FUTILE
+    return is_slight and (removed.level < _ROUNDING or removed.drawn > _DRAWN)
 
 
 def carries_flux(removed: Removed, noise: Noise) -> bool:
-    """A camera's tone curve gives its noise a mean, which the network for that removes on purpose."""
-    may_be_biased = isinstance(noise, CoarseNoise) and not isinstance(noise, NonGaussianNoise)
-    return not may_be_biased and removed.flux > _MOST_FLUX
+    """Only skewed noise takes light with it. A camera's has a mean too, but its network removes that on purpose."""
+    return isinstance(noise, PhotonNoise | NonGaussianNoise) and removed.flux > _MOST_FLUX
 
 
 def with_flux(image: Tensor, x: Tensor, moves_light: bool) -> Tensor:
@@ -120,7 +124,8 @@ def removed_from(
         fits += _squares(fit, reach)
     predicted = np.concatenate(fits)
     measured = np.concatenate(data)
-    return inspect_removed(np.where(np.isfinite(measured), measured, predicted), predicted)
+    measured = np.where(np.isfinite(measured), measured, predicted)
+    return inspect_removed(measured, predicted.clip(max=measured.max()))  # the data's highlights may be clipped
 
 
 def _windows(side: int, length: int) -> list[slice]:

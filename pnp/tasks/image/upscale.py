@@ -1,7 +1,7 @@
 """Upscaling: the image is taken as the reduction of a larger one, which is found."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -22,6 +22,7 @@ from pnp.automatic.unrolled_method import UnrolledMethod
 from pnp.diagnostics import reporting
 from pnp.errors import InputError
 from pnp.io.limits import check_size
+from pnp.noise.masks import without_mask
 from pnp.noise.models import Noise
 from pnp.noise.white import quietest_noise
 from pnp.operators import Downsample, Operator
@@ -172,7 +173,9 @@ class Upscale(ImageTask[Estimates]):
             rows, columns = (slice(factor * reach, factor * (reach + side)) for side in y.shape[1:])
             shown = shown_as(self.choices, lambda x: x[:, rows, columns])
             result = solve(measurement, synthesised(shown, A.shape))
-            result.diagnostics = check(measurement, result, self.choices)
+            # What is left of noise that was removed first may still miss by as much as that noise.
+            judged = replace(measurement, noise=Noise(max(sigma, estimates.noise.sigma)))
+            result.diagnostics = check(judged, result, self.choices)
             return with_image(result, result.image[:, rows, columns])
 
         margin = reach + _PRIOR_REACH // factor
@@ -207,7 +210,7 @@ def _level(y: Tensor, noise_estimate: NoiseEstimate) -> float:
     """Of white noise, from the flattest parts alone: detail that is taken for noise does much harm here."""
     if noise_estimate.kind != "gaussian":
         return noise_estimate.level(y)
-    sample = samples(y)
+    sample = without_mask(samples(y))
     measured = quietest_noise(sample)
     if len(y) == 3:  # fine detail is much the same in all colours, and cancels in their differences
         plane = sample.shape[1:]

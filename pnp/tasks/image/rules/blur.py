@@ -113,7 +113,7 @@ def survey(
         floor = sigma
     report = {"noise_floor": spectrum.noise, "kernel_error": spectrum.kernel_error}
     is_wrong = spectrum.kernel_error > _WRONG_KERNEL_POWER * (kernel**2).sum()
-    does_harm = sigma > max(_HARMFUL_OVER_NOISE * floor, _HARMFUL_SIGMA)
+    does_harm = math.hypot(spectrum.effective_noise(), compression) > max(_HARMFUL_OVER_NOISE * floor, _HARMFUL_SIGMA)
     white = max(spectrum.noise, LEAST_SIGMA)
     return Survey(spectrum, sigma, floor, white, report, compression, has_wrong_kernel=is_wrong and does_harm)
 
