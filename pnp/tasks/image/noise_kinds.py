@@ -17,6 +17,7 @@ from pnp.noise.jpeg import jpeg_levels
 from pnp.noise.jpeg_table import found_steps
 from pnp.noise.masks import masked_region, without_mask
 from pnp.noise.shape import CHANCE, noise_shape
+from pnp.noise.white import noise_level
 from pnp.tasks.image.continuation import mirrored
 from pnp.tasks.image.metadata import Metadata
 from pnp.tasks.image.noise_estimate import COARSE_KINDS, DETAIL_MARGIN, Compression, NoiseEstimate, sample_planes
@@ -27,6 +28,7 @@ _FAINTEST_SHAPE = 3 / 255  # the distribution of fainter noise is lost among the
 _SHAPE_OF_DETAIL = 1.6  # times the noise; if even the flattest parts vary more, their shape is the detail's
 _SHAPE_SIDE = 192  # pixels
 _LARGE_MASK = 0.2  # of the pixels
+_WHITE_SHARE = 0.85  # of the noise estimator's level
 _UNEVEN_BY_ESTIMATOR = 1.15  # σ at one brightness over σ at another, from which noise may be uneven
 _UNEVEN_BY_BANDS = 1.25
 _MOST_LINE_MISS = 0.15  # of the variance; a curve further from any line was bent by gamma or the like
@@ -83,6 +85,9 @@ def _estimate(
         return NoiseEstimate(kind, correlation, compression=compression)
     if correlation is None:
         return NoiseEstimate("gaussian")
+    # Coarse noise has far less at its weakest frequencies. Under dense detail, the estimator cannot see that.
+    if correlation.kind == "coarse" and noise_level(sample_planes(y)) > _WHITE_SHARE * correlation.sigma:
+        correlation = correlation._replace(kind="fine")
     if correlation.kind in COARSE_KINDS and correlation.most > _FAINTEST_COARSE:
         follows_brightness = (
             correlation.kind == "coarse" and len(y) == 3 and correlation.most > _UNEVEN_BY_ESTIMATOR * correlation.least

@@ -39,7 +39,7 @@ NOT_NOISE = doubt(
 )
 NOTHING_LEFT = doubt(
     "nothing-left",
-    "Nearly all of the image's contrast was removed as coarse noise; if it shows a fine texture, give sigma.",
+    "Nearly all of the image's contrast was removed as noise; if it shows a fine texture, give sigma.",
 )
 
 
@@ -74,9 +74,10 @@ def is_harmless(y: Tensor, denoised: Tensor, noise: Noise) -> bool:
 
 
 def is_all_there_was(removed: Removed, noise: Noise) -> bool:
-    """Whether the whole image was taken for coarse noise. No test can tell that from a fine random texture."""
+    """Whether the whole image was taken for a noise that no test can tell from a fine random texture."""
     is_coarse = isinstance(noise, CoarseNoise) and not isinstance(noise, NonGaussianNoise)
-    return is_coarse and removed.level > max(_FILLS_RANGE, _OVER_CONTRAST * removed.contrast)
+    may_be_code = removed.two_levels > _HARMFUL["two_levels"] / 2
+    return (is_coarse or may_be_code) and removed.level > max(_FILLS_RANGE, _OVER_CONTRAST * removed.contrast)
 
 
 def is_futile(removed: Removed) -> bool:
