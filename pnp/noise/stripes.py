@@ -15,6 +15,7 @@ _MOST_ROWS = 512  # more would add only time
 _CHANCE = 6  # over √columns: the log ratio of spreads that chance hardly gives, since its deviation is about 2
 _LEAST_AGREEMENT = 0.3  # added to that, for the likeness that a scene's own upright parts give
 _EDGE_DEVIATIONS = 5  # a step beyond this many of the stripes' own is the scene's
+_WILD_DEVIATIONS = 3
 _MOST_EDGES = 0.1  # of the steps; more are a bar code's
 _LINE_PITCH = 31  # rows
 _MOST_FLICKER = 0.25  # of the stripes' strength, within so many rows
@@ -101,7 +102,7 @@ class _Steps:
         is_stripe = abs(self.usual) < _EDGE_DEVIATIONS * _spread(self.usual)
         if is_stripe.mean() < 1 - _MOST_EDGES:
             return None
-        usual = is_stripe * self.usual
+        usual = is_stripe * np.median(self.steps, 0)  # which dense edges move less than they do the middle half
         strengths = _strengths(self.plane, usual)
         offsets = _offsets(is_stripe * self.steps, usual, strengths[self.rows, 1:], self.level)
         # Amplifiers may take turns, but waves far above the random part are a grating, and two levels a bar code.
@@ -120,8 +121,11 @@ def _middle_mean(steps: np.ndarray) -> np.ndarray:
 
 def _offsets(steps: np.ndarray, usual: np.ndarray, strengths: np.ndarray, level: float) -> np.ndarray:
     """A Wiener filter of the columns' levels. How the quarters of the frame disagree shows the scene's part in them."""
-    roughness = ndimage.uniform_filter((steps - strengths * usual) ** 2, _FLAT_WINDOW).clip(0)
+    misses = steps - strengths * usual
+    roughness = ndimage.uniform_filter(misses**2, _FLAT_WINDOW).clip(0)
     weights = (1 + roughness / (np.median(roughness) + (_FAINTEST * level) ** 2)) ** -2  # the flat parts count
+    # Among print no part is flat, but most single steps are.
+    weights /= 1 + (misses / (_WILD_DEVIATIONS * _spread(misses) + _FAINTEST * level)) ** 4
     sums = [
         np.stack([quarter.sum(0, float) for quarter in np.array_split(terms, 4)])
         for terms in (weights * strengths * steps, weights * strengths**2 + _FAINTEST**2)

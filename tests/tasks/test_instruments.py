@@ -88,6 +88,13 @@ def test_stripes_are_removed_in_either_direction(turned):
     assert psnr(result.image, scene) > psnr(pnp.denoise(noisy, sigma=0.05).image, scene) + 2
 
 
+def test_stripes_are_found_among_dense_edges():
+    scene = np.kron(rng().integers(0, 2, (48, 48)), np.ones((4, 4)))
+    scene = ndimage.rotate(scene, 20, reshape=False, order=0, mode="reflect")
+    stripes = np.random.default_rng(1).normal(0, 0.05, 192)
+    assert (find_stripes(rng().normal(scene, 0.02) + stripes) - stripes).std() < 0.5 * stripes.std()
+
+
 @pytest.mark.parametrize("unit", [1e-25, 1e25])
 def test_stripes_are_the_same_in_any_unit(unit):
     frame = (rng().normal(SCENE, 0.03) + np.random.default_rng(1).normal(0, 0.04, 192)).astype(np.float32)
