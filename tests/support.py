@@ -20,6 +20,7 @@ from pnp.operators import (
     Mask,
     NonUniformFourier,
     Radon,
+    VaryingBlur,
 )
 from pnp.operators.haar import Synthesis
 from pnp.solvers import SOLVERS
@@ -68,6 +69,8 @@ MEASUREMENTS = {
 OPERATORS = MEASUREMENTS | {
     "blur-complex": (lambda shape: Blur(kernel(3, 3), shape), True),
     "blur-wider-than-image": (lambda shape: Blur(kernel(11, 12), shape), False),
+    "varying-blur": (lambda shape: VaryingBlur(kernel(6, 12).view(2, 3, 3, 4) * 6, shape), False),
+    "varying-blur-open": (lambda shape: VaryingBlur(kernel(6, 6).view(3, 2, 2, 3) * 6, shape, "open"), True),
     "blur-3d": (lambda shape: Blur(kernel(2, 3, 3), (3, *shape), "open"), False),
     "cone": (
         lambda shape: ConeBeam((2, *shape), ANGLES[::2], (3, 9), 3.7, source_distance=20, detector_distance=24),

@@ -8,13 +8,15 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from pnp import _heap, _openmp
 from pnp.errors import InputError, InputWarning
+
+_SWEEPS = ("images", "blind")
 
 
 @_openmp.sleeping_threads()
@@ -45,17 +47,29 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", default=os.environ.get("PNP_REFERENCE_DATA"), help="default: $PNP_REFERENCE_DATA")
     add("--device", default="cpu", help="cpu, cuda or cuda:N; on a GPU, deepinv and ASTRA's CUDA rows run there too")
     add("--seed", type=int, default=0, help="of the sweep's problems; tune on 0, and only report 1")
-    add("--count", type=int, default=400, help="of the sweep's problems")
-    add("--sheet", type=Path, metavar="FILE", help="draw the sweep's worst results in this image")
+    add("--count", type=int, help="of a sweep's problems; by default, 400 for images and 200 for blind")
+    add("--sheet", type=Path, metavar="FILE", help="draw the worst results of the sweep of images here")
     add("--json", action="store_true", help="print a list of rows, not a Markdown table")
     return parser
 
 
 def _sweep(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    from lab.benchmark.sweep.run import sweep  # late, so that --help does not need torch
+    from lab.benchmark.sweep import blind, run  # late, so that --help does not need torch
 
+    names = _chosen(arguments, _SWEEPS)
     warnings.simplefilter("ignore", InputWarning)
-    return sweep(arguments.seed, arguments.count, arguments.sheet)
+    if "images" in names:
+        yield from run.sweep(arguments.seed, arguments.count or run.COUNT, arguments.sheet)
+    if "blind" in names:
+        yield from blind.sweep(arguments.seed, arguments.count or blind.COUNT)
+
+
+def _chosen(arguments: argparse.Namespace, protocols: Collection[str]) -> list[str]:
+    names = arguments.only.split(",") if arguments.only else list(protocols)
+    for name in names:
+        if name not in protocols:
+            raise InputError(f"There is no protocol {name!r}; choose from {', '.join(protocols)}.")
+    return names
 
 
 def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
@@ -65,13 +79,7 @@ def _measure(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     from lab.benchmark.data import Data
 
     protocols = import_module(f"lab.benchmark.{arguments.suite}").PROTOCOLS
-    names = list(protocols)
-    if arguments.only:
-        names = arguments.only.split(",")
-    for name in names:
-        if name not in protocols:
-            raise InputError(f"There is no protocol {name!r}; choose from {', '.join(protocols)}.")
-
+    names = _chosen(arguments, protocols)
     folder = Path(arguments.data) if arguments.data else None
     data = Data(folder, arguments.device)
     if data.device.type == "cuda":

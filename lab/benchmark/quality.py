@@ -10,6 +10,7 @@ from lab.benchmark import quality_photographs as photographs
 from lab.benchmark import quality_real_noise as real
 from lab.benchmark import quality_scans as scans
 from lab.benchmark import quality_shaken as shaken
+from lab.benchmark import quality_varying as varying
 from lab.benchmark.quality_grid import solvers
 from lab.benchmark.quality_instruments import controls, instruments, stacks
 from lab.benchmark.quality_objects import objects
@@ -21,6 +22,9 @@ PROTOCOLS = {
     "photos": photographs.shaken,
     "blind": shaken.blind,
     "koehler": shaken.koehler,
+    "rolled": varying.rolled,
+    "focus": varying.focus,
+    "refocus": partial(varying.focus, refocus=True),
     "blur-a": partial(photographs.blur, shake=2, sigma=2.55 / 255),
     "blur-b": partial(photographs.blur, shake=4, sigma=7.65 / 255),
     "holes": photographs.holes,

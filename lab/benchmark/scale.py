@@ -43,7 +43,7 @@ def blind(data: Data) -> Rows:
         given = measure(partial(pnp.deblur, photo, whole.value.kernel, device=data.device), repeats=1, warm=False)
         # On a large image, the difference of those two runs is less than their scatter.
         planes = torch.tensor(photo).movedim(-1, 0).float()
-        search = measure(partial(find_kernel, planes, None, False, Choices()), repeats=1, warm=False)
+        search = measure(partial(find_kernel, planes, None, False, False, Choices()), repeats=1, warm=False)
         yield {
             "megapixels": photo[..., 0].size / 1e6,
             "finding, seconds": whole.seconds - given.seconds,

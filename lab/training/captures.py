@@ -23,6 +23,7 @@ from pnp.tasks.image.rules.blur import LEAST_SIGMA
 from pnp.tasks.image.spectrum import fit_spectrum
 
 _LONGEST_SHARE = 0.6  # of the crop's side, for a shake
+_USUAL_LONGEST = 36  # pixels; most exact kernels are shorter, however large the crop
 _THIN_SHARE = 0.5  # of the exact blurs; there the data hold the most detail, and the steps have the most to learn
 _LEAST_REAL_ERROR = 0.05  # of the kernel's power; a tone curve and clipping show as such an error too
 _WIDEST_MARGIN = 16  # pixels beyond an open frame; more would leave little of the crop
@@ -44,17 +45,20 @@ class Example:
 def random_example(photo: Tensor) -> Example:
     """From a square crop. Most photographs that are enlarged are in colour."""
     photo = varied(photo, blurred_share=0.0).clamp(0, 1)
-    odds = [5.5, 3.6, 0.9] if len(photo) == 1 else [5.5, 3.1, 1.4]
+    odds = [4.2, 5, 0.8] if len(photo) == 1 else [3.6, 5.2, 1.2]
     return one_of([simulated, photographed, reduced], odds)(photo)
 
 
 def simulated(photo: Tensor) -> Example:
     """The model is exact."""
+    longest = _LONGEST_SHARE * photo.shape[-1]
+    if chance(0.8):
+        longest = min(longest, _USUAL_LONGEST)
     if chance(_THIN_SHARE):
-        kernel = thin_shake(0.5 * _LONGEST_SHARE * photo.shape[-1])
+        kernel = thin_shake(0.8 * longest)
         sigma = log_uniform(1, 8) / 255
     else:
-        spread = random_spread(0.7 * _LONGEST_SHARE * photo.shape[-1])
+        spread = random_spread(longest)
         kernel = spread.kernel(spread.side())
         sigma = one_of([log_uniform(0.3, 45), log_uniform(1.5, 12)]) / 255
     values = Blur(kernel, photo.shape[1:])(photo) + sigma * torch.randn_like(photo)
@@ -70,20 +74,21 @@ def photographed(photo: Tensor) -> Example:
         photo = filters.softened(photo)
     curve = one_of([0.0, uniform(0.7, 1.15)], [1, 1.3])
     scene = srgb_to_light(photo).lerp(photo, 1 - min(curve, 1)) ** max(curve, 1)
-    if chance(0.25):
-        scene = _with_highlights(scene)
+    if chance(0.35):
+        scene = with_highlights(scene)
 
     spread = random_spread(_LONGEST_SHARE * photo.shape[-1])
     side = spread.side()
     kernel = estimated(spread, side) if chance(0.8) else spread.kernel(side)
     here = spread.kernel(side)
-    there = spread.distorted(log_uniform(0.3, 1.5)).kernel(side) if chance(0.3) else here
-    values, coarse_noise = _noisy(_displayed(_unevenly_blurred(scene, here, there), curve))
+    there = spread.rolled(log_uniform(0.3, 1 + side / 25)).kernel(side) if chance(0.5) else here
+    shoulder = one_of([1.0, uniform(0.55, 0.95)])
+    values, coarse_noise = noisy(displayed(unevenly_blurred(scene, here, there), curve, shoulder))
 
     transfer = TransferCurve()
     if curve and chance(0.7):
         transfer = SrgbCurve.of(values, black=0, white=1)
-    truth = _displayed(scene, curve).clamp_max(1)
+    truth = displayed(scene, curve, shoulder).clamp_max(1)
     example = _described(values, kernel, truth, transfer, coarse_noise, is_clipped=bool(scene.max() > 1))
 
     # A whole photograph shows a kernel's error far more surely than this crop does.
@@ -119,7 +124,7 @@ def reduced(photo: Tensor) -> Example:
     )
 
 
-def _with_highlights(scene: Tensor) -> Tensor:
+def with_highlights(scene: Tensor) -> Tensor:
     """Lamps, or a sky that is brighter than white."""
     side = scene.shape[-1]
     if chance(0.5):
@@ -131,10 +136,17 @@ def _with_highlights(scene: Tensor) -> Tensor:
         lamp = filters.blurred(point, uniform(0.4, 2.5))
         shape = (2 * lamp / lamp.max()).clamp_max(1) ** 3
         lamps += shape * log_uniform(2, 60) * (0.3 * uniform() * torch.randn(len(scene), 1, 1)).exp()
-    return uniform(0.3, 1) * scene + lamps
+    return log_uniform(0.08, 1) * scene + lamps
 
 
-def _displayed(light: Tensor, curve: float) -> Tensor:
+def displayed(light: Tensor, curve: float, shoulder: float) -> Tensor:
+    """Above the `shoulder`, a camera's curve flattens towards white."""
+    values = _encoded(light, curve)
+    room = max(1 - shoulder, 1e-3)
+    return values.clamp_max(shoulder) + 1.05 * room * ((values - shoulder).clamp_min(0) / (1.05 * room)).tanh()
+
+
+def _encoded(light: Tensor, curve: float) -> Tensor:
     """Undoes what `photographed` did to get the light: `curve` is 0 for none, and 1 for sRGB's."""
     light = light.clamp_min(0) ** (1 / max(curve, 1))
     if not curve:
@@ -148,7 +160,7 @@ def _displayed(light: Tensor, curve: float) -> Tensor:
     return values[above - 1].lerp(values[above], share)
 
 
-def _unevenly_blurred(scene: Tensor, here: Tensor, there: Tensor) -> Tensor:
+def unevenly_blurred(scene: Tensor, here: Tensor, there: Tensor) -> Tensor:
     """A camera that turns about its lens blurs each part of the frame a little differently."""
     light = Blur(here, scene.shape[1:])(scene)
     if there is here:
@@ -158,7 +170,7 @@ def _unevenly_blurred(scene: Tensor, here: Tensor, there: Tensor) -> Tensor:
     return light.lerp(other, (1 + torch.sin(waves + uniform(0, 2 * math.pi))) / 2)
 
 
-def _noisy(clean: Tensor) -> tuple[Tensor, float]:
+def noisy(clean: Tensor) -> tuple[Tensor, float]:
     """In 8 bits; and the level of coarse noise, as the noise estimator would read it."""
     shown = clean.clamp(0, 1)
     if chance(0.45):

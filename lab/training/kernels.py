@@ -30,6 +30,11 @@ class Spread:
         kernel = blurred(traced, self.softness)[0]
         return kernel / kernel.sum()
 
+    def rolled(self, amount: float) -> "Spread":
+        """As it is elsewhere in the frame, where the camera's roll adds about `amount` pixels along one line."""
+        roll = _smooth_noise(round(log_uniform(2, 8)))
+        return replace(self, places=self.places + amount * roll * torch.randn((), dtype=torch.complex64).sgn())
+
     def side(self) -> int:
         centre = (self.places * self.shares).sum() / self.shares.sum()
         reach = float(torch.view_as_real(self.places - centre).abs().max())
@@ -47,22 +52,22 @@ class Spread:
 def random_spread(longest: float) -> Spread:
     """Mostly shakes, of up to `longest` pixels."""
     size = 3 + (longest - 3) * uniform() ** 1.3
-    kind = one_of([_shake, _line, _disk, _haze], [7, 0.8, 1.2, 1.2])
+    kind = one_of([hand_shake, _line, _disk, _haze], [7, 0.8, 1.2, 1.2])
     return kind(size)
 
 
 def thin_shake(longest: float) -> Tensor:
     """The kernel of a shake through a sharp lens. A measured one is also grainy."""
-    spread = replace(_shake(uniform(min(5, longest), longest)), softness=uniform(0, 0.4))
+    spread = replace(hand_shake(uniform(min(5, longest), longest)), softness=uniform(0, 0.4))
     kernel = spread.kernel(spread.side())
     kernel = kernel * (uniform(0, 0.5) * torch.randn_like(kernel)).exp()
     return kernel / kernel.sum()
 
 
 def estimated(spread: Spread, side: int) -> Tensor:
-    """The kernel with some of the faults that estimates have."""
-    amount = log_uniform(0.15, 1)
-    if chance(0.5):
+    """The kernel with some of the faults that estimates have. Those of a long one are larger."""
+    amount = log_uniform(0.15, 1 + side / 100)
+    if chance(0.6):
         spread = spread.distorted(1.2 * amount)
     if chance(0.6):
         spread = replace(spread, shares=spread.shares * (0.5 * amount * _smooth_noise(16)).exp())
@@ -86,7 +91,7 @@ def _smooth_noise(knots: int) -> Tensor:
     return F.interpolate(torch.randn(1, 1, knots), _POINTS, mode="linear", align_corners=True)[0, 0]
 
 
-def _shake(size: float) -> Spread:
+def hand_shake(size: float) -> Spread:
     """A hand drifts, trembles and pauses."""
     knots = round(log_uniform(3, 14))
     drift = uniform(0, 1.5) * torch.randn((), dtype=torch.complex64)
@@ -95,7 +100,8 @@ def _shake(size: float) -> Spread:
     extent = torch.view_as_real(path).aminmax(dim=0)
     path = path * size / (extent.max - extent.min).max()
     softness = one_of([uniform(0, 0.7), uniform(0.5, 1.3)], [2, 1])
-    return Spread(path, (uniform(0, 0.6) * _smooth_noise(8)).exp(), softness)
+    lingering = one_of([uniform(0, 0.6), uniform(0.6, 1.5)], [3, 1])  # the latter gives a bright core and a faint tail
+    return Spread(path, (lingering * _smooth_noise(8)).exp(), softness)
 
 
 def _line(size: float) -> Spread:

@@ -21,9 +21,9 @@ def varied(photo: Tensor, blurred_share: float, patterned_share: float = 0.0) ->
     if patterned_share and chance(patterned_share):
         return patterned(photo)  # and sharp, since a blurred code is just what coarse noise is
     if chance(0.03):
-        photo = _starry(photo)
+        photo = starry(photo)
     elif chance(0.04):
-        photo = _printed(photo)
+        photo = printed(photo)
     if chance(blurred_share):
         photo = one_of([_shaken, _defocused, _hazy])(photo)
     return photo
@@ -68,7 +68,7 @@ def _through(kernel: Tensor, photo: Tensor) -> Tensor:
     return torch.fft.irfft2(spectrum, size)[:, -photo.shape[1] :, -photo.shape[2] :]
 
 
-def _starry(photo: Tensor) -> Tensor:
+def starry(photo: Tensor) -> Tensor:
     side = photo.shape[-1]
     count = round(log_uniform(3, 120))
     places = side * torch.rand(count, dtype=torch.complex64)
@@ -79,7 +79,7 @@ def _starry(photo: Tensor) -> Tensor:
     return (sky + blurred(stars, uniform(0.4, 1.6))).clamp(0, 1)
 
 
-def _printed(photo: Tensor) -> Tensor:
+def printed(photo: Tensor) -> Tensor:
     side = photo.shape[-1]
     height = round(log_uniform(8, 40))
     font = ImageFont.load_default(height)
@@ -94,5 +94,5 @@ def _printed(photo: Tensor) -> Tensor:
     if chance(0.7):  # paper, in place of the photograph
         photo = torch.full_like(photo, uniform(0.6, 1)).lerp(blurred(photo, 15), uniform() ** 2)
     ink = 0.3 * torch.rand(len(photo), 1, 1)
-    printed = photo.lerp(ink, coverage)
-    return 1 - printed if chance(0.2) else printed
+    inked = photo.lerp(ink, coverage)
+    return 1 - inked if chance(0.2) else inked

@@ -14,6 +14,8 @@ _SHOWN_SETTINGS = (
     "kernel_size",
     "blur_radius",
     "blur_sigma",
+    "roll",
+    "expected_gain",
     "softness",
     "gamma",
     "scene",

@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from pnp.comparison.pictures import save
+from pnp.io.image.kernel_grids import as_picture
+from pnp.io.limits import size_text
 from pnp.io.picture import is_no_data
 from pnp.solvers import Result
 
@@ -17,6 +19,7 @@ _SHOWN_QUANTILES = (0.001, 0.999)  # so that a few wild pixels do not set the gr
 _MOST_COLOURS = 4  # a longer last axis is a width
 _PANEL_INCHES = (14 / 3, 4.8)
 _KERNEL_BOUNDS = (0.0, 0.0, 0.3, 0.3)  # in the input's panel
+_GRID_BOUNDS = (0.0, 0.0, 0.5, 0.5)
 _COLOUR_BAR_BOUNDS = (1.02, 0.0, 0.04, 1.0)  # beside the error map
 _KERNEL_GAMMA = 0.6  # so that the faint parts of a path show
 _GALLERY_COLUMN_INCHES = (2.7, 5.8)
@@ -39,7 +42,7 @@ def save_comparison(
         images = [np.where(is_no_data(image, no_data), np.nan, image) for image in images]
     _show_pair([left, right], images, ["Input", "Result"])
     if result.kernel is not None and result.kernel.size > 1:
-        _show_kernel(left.inset_axes(_KERNEL_BOUNDS), result.kernel)
+        _show_kernel(left.inset_axes(_GRID_BOUNDS if result.kernel.ndim == 4 else _KERNEL_BOUNDS), result.kernel)
     curve.set(title="Convergence", xlabel="iteration", ylabel="relative change")
     if any(result.history.get("residual", ())):
         curve.semilogy(result.history["iteration"], result.history["residual"], ".-")
@@ -82,12 +85,11 @@ def _show_errors(panel: Axes, errors: np.ndarray) -> None:
 
 
 def _show_kernel(panel: Axes, kernel: np.ndarray) -> None:
-    plane = kernel.reshape(-1, *kernel.shape[-2:]).max(0)
-    panel.imshow(plane.clip(0) ** _KERNEL_GAMMA, cmap="gray", interpolation="nearest")
+    panel.imshow(as_picture(kernel) ** _KERNEL_GAMMA, cmap="gray", interpolation="nearest")
     panel.set(xticks=[], yticks=[])
     panel.spines[:].set_color("white")
-    label = "×".join(map(str, kernel.shape))
-    panel.text(0.04, 0.03, f"kernel, {label}", color="white", fontsize=7, transform=panel.transAxes)
+    label = f"{size_text(kernel.shape[:2])} kernels" if kernel.ndim == 4 else f"kernel, {size_text(kernel.shape)}"
+    panel.text(0.04, 0.03, label, color="white", fontsize=7, transform=panel.transAxes)
 
 
 def _showable(image: np.ndarray) -> np.ndarray:

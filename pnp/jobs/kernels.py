@@ -7,8 +7,13 @@ import numpy as np
 from pnp import io
 from pnp.diagnostics import note
 from pnp.errors import InputError
+from pnp.io.arrays import CONTAINERS
+from pnp.io.detect import detect
+from pnp.io.image.kernel_grids import holds_grid, read_kernel_grid
 from pnp.io.image.kernels import read_channel_kernels, split_formula
-from pnp.io.metadata.lengths import Voxel
+from pnp.io.limits import check_kernel_side
+from pnp.io.metadata.curves import carries_srgb_curve, is_from_a_camera
+from pnp.io.metadata.lengths import Voxel, voxel_of
 from pnp.io.picture import channel_count
 from pnp.jobs.microscope import channel_optics, stack_voxel
 from pnp.jobs.options import as_list
@@ -16,18 +21,26 @@ from pnp.jobs.request import Job
 from pnp.jobs.table import MICROSCOPES
 from pnp.tasks.image.microscopy.optics import optical_psf
 from pnp.tasks.image.microscopy.psf import prepare
+from pnp.tasks.image.point_source import prepare_point
 
 _OPTICS_OPTIONS = ("na", "wavelength", "immersion")
-KERNEL_OPTIONS = ("kernel", "raw_kernel", "spacing", *_OPTICS_OPTIONS)  # those that are dealt with here
+KERNEL_OPTIONS = ("kernel", "kernel_grid", "raw_kernel", "spacing", *_OPTICS_OPTIONS)  # those that are dealt with here
 
 _MOST_ZOOM = 10  # voxels that differ by more have a wrong unit, or a size that was never set
 
 
 def channel_kernels(job: Job, picture: io.Picture) -> list[np.ndarray]:
-    """All 2-D or all 3-D, and ready to use. There are none if they are to be found."""
+    """All 2-D or all 3-D, or else one grid; and ready to use. There are none if they are to be found."""
     specs = [str(spec) for spec in as_list(job.request.options.get("kernel"))]
     channels = channel_count(picture.slice_shape)
     _check_optics_are_used(job, specs)
+    grid = job.request.options.get("kernel_grid")
+    if grid and specs:
+        raise InputError("Give --kernel or --kernel-grid, not both.")
+    if len(specs) == 1 and not picture.stack and holds_grid(specs[0]):  # as --save-kernel wrote it
+        grid = specs[0]
+    if grid:
+        return [_grid(job, str(grid))]
     if not specs:
         return []
     if len(specs) == 1 and _is_microscope(specs[0]):
@@ -72,7 +85,9 @@ def _check_count(job: Job, kernels: int, channels: int) -> None:
 
 def _from_file(job: Job, picture: io.Picture, spec: str) -> list[np.ndarray]:
     """A formula counts as a file."""
-    kernels, voxel = read_channel_kernels(spec)
+    if picture.stack and holds_grid(spec) and detect(io.split_spec(spec)[0]) not in CONTAINERS:
+        raise InputError(f"{spec} is a grid of kernels; give it to --kernel-grid.")
+    kernels, source = read_channel_kernels(spec)
     channels = channel_count(picture.slice_shape)
     if len(kernels) not in (1, channels):
         note(
@@ -83,24 +98,49 @@ def _from_file(job: Job, picture: io.Picture, spec: str) -> list[np.ndarray]:
         kernels = [np.mean(kernels, axis=0)]
     if kernels[0].ndim == 3 and not picture.stack:
         raise InputError(f"{spec} is a 3-D kernel, but {job.input} is one image; give a stack.")
+    if not job.request.options.get("raw_kernel"):
+        names = [spec] if len(kernels) == 1 else [f"channel {index + 1} of {spec}" for index in range(len(kernels))]
+        zoom = _zoom(job, picture, spec, voxel_of(source) if source else None) if kernels[0].ndim == 3 else []
+        for index, name in enumerate(names):
+            if kernels[index].ndim == 3:
+                kernels[index], done = prepare(kernels[index], zoom, _volume_shape(picture))
+            else:
+                kernels[index], done = _prepared_point(job, kernels[index], source)
+            _say_prepared(name, done)
+    check_kernel_side(spec, max(kernels[0].shape))
     sides = zip(kernels[0].shape[-2:], picture.slice_shape[:2], strict=True)
     if any(kernel_side > 2 * side + 1 for kernel_side, side in sides):
         note("kernel-too-large", f"{spec} is far larger than the image; check that the two are not swapped.")
-    # The centre of a 2-D kernel, such as a camera's shake, says where the result is to lie.
-    if kernels[0].ndim == 2 or job.request.options.get("raw_kernel"):
-        return kernels
+    return kernels
 
-    zoom = _zoom(job, picture, spec, voxel)
-    prepared = []
-    for channel, kernel in enumerate(kernels):
-        psf, done = prepare(kernel, zoom, _volume_shape(picture))
-        prepared.append(psf)
-        name = spec
-        if len(kernels) > 1:
-            name = f"channel {channel + 1} of {spec}"
-        if done:
-            note("psf-prepared", f"Prepared {name} as a PSF: {'; '.join(done)}. To use it as it is, pass --raw-kernel.")
-    return prepared
+
+def _prepared_point(job: Job, image: np.ndarray, source: io.Picture | None) -> tuple[np.ndarray, list[str]]:
+    if source is None:
+        return prepare_point(image, srgb_white=None, is_photograph=False)
+    gamma = job.request.options.get("gamma") or "auto"
+    is_srgb = gamma == "srgb" or (gamma == "auto" and carries_srgb_curve(source))
+    return prepare_point(image, source.white if is_srgb else None, is_from_a_camera(source))
+
+
+def _grid(job: Job, spec: str) -> np.ndarray:
+    grid = read_kernel_grid(spec)
+    if job.request.options.get("raw_kernel"):
+        return grid
+    prepared = [_prepared_point(job, kernel, None) for row in grid for kernel in row]
+    if not any(done for _, done in prepared):
+        return grid
+    _say_prepared(f"each kernel of {spec}", ["subtracted its background", "centred it"])
+    shape = np.max([kernel.shape for kernel, _ in prepared], axis=0) | 1
+    padded = np.zeros((len(prepared), *shape))
+    for target, (kernel, _) in zip(padded, prepared, strict=True):
+        top, left = shape // 2 - np.array(kernel.shape) // 2
+        target[top : top + kernel.shape[0], left : left + kernel.shape[1]] = kernel
+    return padded.reshape(*grid.shape[:2], *shape)
+
+
+def _say_prepared(name: str, done: list[str]) -> None:
+    if done:
+        note("psf-prepared", f"Prepared {name} as a PSF: {'; '.join(done)}. To use it as it is, pass --raw-kernel.")
 
 
 def _volume_shape(picture: io.Picture) -> tuple[int, ...]:

@@ -70,7 +70,8 @@ def open_blurred(job: Job) -> Iterator[Source]:
         def channel_options(_: Place, channel: int) -> Keywords:
             if not kernels:
                 return options
-            return options | {"kernel": kernels[channel % len(kernels)]}
+            kernel = kernels[channel % len(kernels)]
+            return options | {"kernel_grid" if kernel.ndim == 4 else "kernel": kernel}
 
         # A shake differs from frame to frame, and with it all that is measured.
         frames_are_alike = bool(kernels)

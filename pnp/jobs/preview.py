@@ -152,6 +152,7 @@ class Preview:
             task = replace(task, missing=task.missing[rows, columns])
         if isinstance(task, Deblur) and (outer.height, outer.width) != sides:
             task = replace(task, boundary="open")  # a part of a periodic image does not wrap around
+        task = task.from_corner(outer.top, outer.left)
         result = cropped(part)._replace(neighbours=tuple(map(cropped, part.neighbours))).restore()
 
         factor = result.image.shape[len(depth_axes)] // outer.height

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pnp import io
 from pnp.automatic.uncertainty import DRAWS
 from pnp.diagnostics import Diagnostic, Log, doubts_among, note, reporting_to
 from pnp.io.destinations import replacing_last
+from pnp.io.image.kernel_grids import write_kernel_grid
 from pnp.io.metadata import photo
 from pnp.jobs.error_maps import ErrorMaps
 from pnp.jobs.listener import Steps, Watch
@@ -154,6 +156,9 @@ def _draw(job: Job, source: Source, middle: Result) -> None:
 
 def _save_kernel(path: str, kernel: np.ndarray, overwrite: bool) -> None:
     """A PNG has 16 bits, with white at the peak. The other formats keep the values, which sum to 1."""
+    if kernel.ndim == 4:
+        write_kernel_grid(Path(path), kernel, overwrite)
+        return
     like = None
     if path.lower().endswith(".png"):
         kernel = kernel * (_PNG_WHITE / kernel.max())

@@ -60,6 +60,8 @@ _ENTRIES = (
                 "repeat it to give each channel its own (default: found)",
                 per_channel=True,
             ),
+            Option("kernel_grid", Kind.FILE, "for a blur that varies: PSFs of (rows, columns, h, w), corner to corner"),
+            Option("refocus", Kind.SWITCH, "sharpen the parts that are out of focus, and leave the others"),
             Option(
                 "gamma",
                 Kind.WORD,
@@ -70,11 +72,11 @@ _ENTRIES = (
             Option(
                 "softness",
                 Kind.NOT_NEGATIVE,
-                "to leave in the result; 0 is the crispest (default: the lens's own, under an estimated shake)",
+                "to leave in the result; 0 is the crispest (default: the lens's own, if the shake is found)",
                 placeholder="PIXELS",
                 limits=(1e-3, 5),
             ),
-            Option("raw_kernel", Kind.SWITCH, "use a 3-D PSF as it is: do not clean, centre, resample or crop it"),
+            Option("raw_kernel", Kind.SWITCH, "use a PSF as it is: do not clean, centre, resample or crop it"),
             Option(
                 "na",
                 Kind.POSITIVE,

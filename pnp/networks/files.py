@@ -14,7 +14,12 @@ from pnp.errors import InputError
 from pnp.io.limits import MAX_NETWORK_BYTES
 from pnp.networks.pickles import read_pickle
 
-_READABLE_VERSIONS = {"pnp-restore-unet": (1, 2), "pnp-restore-gauge": (1,), "pnp-restore-steps": (3,)}
+_READABLE_VERSIONS = {
+    "pnp-restore-unet": (1, 2),
+    "pnp-restore-gauge": (1,),
+    "pnp-restore-steps": (3,),
+    "pnp-restore-judge": (1,),
+}
 
 # A protobuf that begins with field 1, a small version number, and goes on with one of fields 2 to 8.
 _ONNX = re.compile(rb"\x08[\x01-\x1f][\x12\x1a\x22\x28\x32\x3a\x42]")

@@ -24,7 +24,7 @@ _STEP_DEPTHS = {1: (2, 2, 2, 2, 2), 3: (1, 2, 2, 2, 1)}
 
 
 class Answer(NamedTuple):
-    images: Tensor  # the denoised one; then, if the network has a hidden state, what it adds to the multiplier
+    images: Tensor  # the denoised one; then, but for the last step, what it adds to the multiplier
     hidden: Tensor | None
 
 
@@ -50,18 +50,9 @@ class UnrolledNetwork(nn.Module):
         self.planner = Hypernetwork(len(self.depths), hint_width=_WIDTHS[0])
         self.head_notes = nn.Conv2d(_HIDDEN_CHANNELS, _WIDTHS[0], 1, bias=False)
         self.tail_notes = nn.Conv2d(_WIDTHS[0], _HIDDEN_CHANNELS, 1, bias=False)
-        for weight in self._hidden_state_outlets():
-            nn.init.zeros_(weight)
-        self.has_hidden_state = True
-
-    def frozen(self) -> "UnrolledNetwork":
-        """For use without training. A hidden state that has no effect, as in the grey weights, is not computed."""
-        self.has_hidden_state = any(weight.any() for weight in self._hidden_state_outlets())
-        return self.requires_grad_(False)
-
-    def _hidden_state_outlets(self) -> tuple[Tensor, Tensor]:
-        """The weights through which it reaches the next step's features, and the multiplier."""
-        return self.head_notes.weight, self.tail_notes.weight[: 4 * self.denoiser.channels]
+        # At first the state reaches neither the next step's features nor the multiplier.
+        nn.init.zeros_(self.head_notes.weight)
+        nn.init.zeros_(self.tail_notes.weight[: 4 * channels])
 
     def forward(self, images: Tensor, sigma: Tensor, hint: Tensor, number: int, hidden: Tensor | None = None) -> Answer:
         """`images` holds the one to denoise and then its guides, (N, 3·C, H, W).
@@ -78,7 +69,7 @@ class UnrolledNetwork(nn.Module):
         features = self.denoiser.last_features(features, self.depths[number])
 
         denoised = noisy.addcmul(sigma, self.denoiser.noise(features), value=-1)
-        if not self.has_hidden_state or number == len(self.depths) - 1:  # no step would read the last one's
+        if number == len(self.depths) - 1:  # no step would read the last one's
             return Answer(denoised, None)
         hidden = self.tail_notes(features)
         nudge = sigma * F.pixel_shuffle(hidden[:, : 4 * channels], 2)
@@ -94,8 +85,8 @@ def _differences(images: Tensor, sigma: Tensor, dtype: torch.dtype) -> Tensor:
 @cache
 def bundled_unrolled(is_grey: bool) -> UnrolledNetwork:
     if is_grey:
-        return load_unrolled(MODELS / "steps-grey.safetensors", 1).frozen()
-    return load_unrolled(MODELS / "steps-colour.safetensors", 3).frozen()
+        return load_unrolled(MODELS / "steps-grey.safetensors", 1).requires_grad_(False)
+    return load_unrolled(MODELS / "steps-colour.safetensors", 3).requires_grad_(False)
 
 
 def load_unrolled(path: Path, channels: int) -> UnrolledNetwork:

@@ -11,6 +11,7 @@ from pnp.operators.haar import Haar
 from pnp.operators.mask import Mask
 from pnp.operators.nonuniform import NonUniformFourier
 from pnp.operators.radon import Radon
+from pnp.operators.varying_blur import VaryingBlur
 
 __all__ = [
     "Blur",
@@ -25,6 +26,7 @@ __all__ = [
     "NonUniformFourier",
     "Operator",
     "Radon",
+    "VaryingBlur",
     "as_operator",
     "as_physics",
 ]

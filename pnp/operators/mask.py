@@ -87,6 +87,7 @@ class Window(Selection):
     def __init__(self, shape: Sequence[int], frame: Sequence[int], start: Sequence[int]) -> None:
         self.shape = tuple(shape)
         self.out_shape = tuple(frame)
+        self.start = tuple(start)
         self._margins: list[tuple[int, int]] = []  # before and after the frame, last axis first as `F.pad` takes them
         for size, kept, before in zip(shape, frame, start, strict=True):
             self._margins.insert(0, (before, size - kept - before))

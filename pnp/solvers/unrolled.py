@@ -9,10 +9,11 @@ from torch import Tensor
 from pnp.errors import InputError
 from pnp.networks.fitting import with_tile_that_fits
 from pnp.networks.hypernetwork import Conditions, band_gains
-from pnp.operators import Blur, Downsample, Operator
+from pnp.operators import Blur, Downsample, Operator, VaryingBlur
 from pnp.operators.counted import Counted
 from pnp.operators.threads import one_thread_if_small
 from pnp.operators.transfer_curves import SrgbCurve, TransferCurve
+from pnp.operators.varying_blur import typical_kernel
 from pnp.priors.unrolled import UnrolledDenoiser
 from pnp.solvers.loop import Progress, iterate
 from pnp.solvers.registry import solver
@@ -42,7 +43,7 @@ def unrolled(
     Parameters
     ----------
     A : Operator
-        A 2-D `Blur` or a `Downsample`, perhaps behind a `Mask`.
+        A 2-D `Blur`, a `VaryingBlur` or a `Downsample`, perhaps behind a `Mask`.
     y : tensor
         The data of one image on about [0, 1], (H, W) or (C, H, W). Three channels are taken as colours.
     sigma : float
@@ -100,9 +101,12 @@ def unrolled(
 
 def _with_kernel_of(A: Operator, conditions: Conditions) -> Conditions:
     blur = A.factors()[1] if isinstance(A, Operator) else A
-    if not isinstance(blur, Blur | Downsample) or len(blur.shape) != 2:
+    if isinstance(blur, VaryingBlur):
+        kernel = typical_kernel(blur.kernels.detach().cpu().double().numpy())
+    elif isinstance(blur, Blur | Downsample) and len(blur.shape) == 2:
+        kernel = blur.kernel.detach().cpu().double().numpy()
+    else:
         raise InputError("The unrolled network was trained for a 2-D Blur or a Downsample; use another solver.")
-    kernel = blur.kernel.detach().cpu().double().numpy()
     conditions = conditions._replace(kernel_power=float((kernel**2).sum()))
     if isinstance(blur, Downsample):
         return conditions._replace(factor=blur.factor)

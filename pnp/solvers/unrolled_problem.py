@@ -11,14 +11,15 @@ The trainer runs the same two updates, on several problems at once.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from pnp.networks.hypernetwork import Conditions, Step
-from pnp.operators import Gradient, Identity, Operator
+from pnp.operators import Gradient, Identity, Operator, VaryingBlur
+from pnp.operators.counted import Counted
 from pnp.operators.inverse import unseen_data
 from pnp.operators.margins import has_narrow_margins, spectrum_with_margins
 from pnp.operators.mask import Window
@@ -51,7 +52,7 @@ class Problem:
     @property
     def has_own_solve(self) -> bool:
         """Whether a data step solves without asking the operator to."""
-        return self._masked_blur is not None
+        return self._masked_blur is not None or self._varying_blur is not None
 
     def first_state(self) -> State:
         return State(self.first_guess, torch.zeros_like(self.first_guess), is_first=True)
@@ -62,7 +63,11 @@ class Problem:
         target = self.transfer.to_light(state.x - state.u)
         cg_steps = _FIRST_CG_STEPS if state.is_first else _CG_STEPS
         misfit = self.light - A(target)
-        if self._masked_blur is None:
+        if self._varying_blur is not None:
+            selection, _ = A.factors()
+            penalty = cache(lambda shape: step.penalty(Gradient(shape).normal_spectrum(target)))
+            correction = self._varying_blur.wiener(selection.adjoint(misfit), penalty)
+        elif self._masked_blur is None:
             solve = A.prepare_solve([self._penalty(step)], target, cg_steps)
             correction = solve(A.adjoint(misfit), torch.zeros_like(target))
         else:
@@ -93,6 +98,13 @@ class Problem:
         if self.conditions.factor > 1:  # a reduction's closed form is for one ρ, and its kernel has no zeros to ring
             return step.noise_penalty, Identity(shape)
         return 1.0, _Circulant(step.penalty(self._roughness), shape)
+
+    @cached_property
+    def _varying_blur(self) -> VaryingBlur | None:
+        _, blur = self.operator.factors()
+        if isinstance(blur, Counted):
+            blur = blur.A
+        return blur if isinstance(blur, VaryingBlur) else None
 
     @cached_property
     def _masked_blur(self) -> "_MaskedBlur | None":

@@ -33,7 +33,7 @@ class Command:
 
     @property
     def is_blind(self) -> bool:
-        return self.task.finds_kernel and "--kernel" not in self.flags
+        return self.task.finds_kernel and not {"--kernel", "--kernel-grid"} & set(self.flags)
 
     def with_flag(self, flag: str, value: object) -> "Command":
         return replace(self, flags={**self.flags, flag: [str(value)]})

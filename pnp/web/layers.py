@@ -11,6 +11,7 @@ from PIL import Image
 
 from pnp import io
 from pnp.diagnostics import silenced
+from pnp.io.image.kernel_grids import as_picture
 from pnp.io.picture import channel_count
 
 _SHOWN_PERCENTILES = (0.05, 99.95)  # so that a few wild pixels do not set the grey scale
@@ -126,9 +127,8 @@ def shared_levels(before: Layer, after: Layer) -> Levels | None:
 
 
 def kernel_png(kernel: np.ndarray) -> bytes:
-    """A 3-D one is seen from above. The root brings out the faint parts of a path."""
-    plane = kernel.reshape(-1, *kernel.shape[-2:]).max(axis=0).clip(0)
-    return encoded(Image.fromarray(_as_bytes(np.sqrt(plane / plane.max()))))
+    """The root brings out the faint parts of a path."""
+    return encoded(Image.fromarray(_as_bytes(np.sqrt(as_picture(kernel)))))
 
 
 def encoded(image: Image.Image, profile: bytes = b"") -> bytes:

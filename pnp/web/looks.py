@@ -16,7 +16,7 @@ from pnp.web.work import Work
 _FIRST_SIDE = 256  # little enough to deblur in a second or two
 LONGEST_SIDE = 1280  # about what a window shows at full size
 
-_BEAR_ON_THE_BLUR = ("--gamma", "--all-data", "--channels", "--noise")  # photon noise settles the gamma
+_BEAR_ON_THE_BLUR = ("--refocus", "--gamma", "--all-data", "--channels", "--noise")  # photon noise settles the gamma
 
 
 class Looks:

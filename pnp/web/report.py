@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from nicegui import ui
 
+from pnp.io.limits import size_text
 from pnp.jobs import Done
 from pnp.web.layers import kernel_png
 from pnp.web.tab import Tab
@@ -89,7 +90,8 @@ class Report:
         with ui.element("figure").classes("kernel"):
             image = ui.element("img").props('alt="The kernel"')
             image.props["src"] = self._tab.offer("kernel", kernel_png(kernel))
-            ui.label(f"The blur, {'×'.join(map(str, kernel.shape))}").classes("hint")
+            size = f"at {size_text(kernel.shape[:2])} places" if kernel.ndim == 4 else size_text(kernel.shape)
+            ui.label(f"The blur, {size}").classes("hint")
 
     def _command(self, command: str, drawn_mask: Path | None) -> None:
         with ui.element().classes("command"):

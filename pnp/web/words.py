@@ -21,7 +21,9 @@ _NOISES = {
 }
 _BLURS = {
     "shake": "Camera shake",
+    "rolled shake": "Camera shake, with a roll that makes it differ over the frame",
     "defocus": "Out of focus",
+    "varying defocus": "Out of focus in places",
     "gaussian": "An even softness",
     "none": "None that could be undone",
 }

@@ -195,7 +195,7 @@ def test_a_still_part_of_a_film_does_not_flicker(run, rng):
     assert flicker("TYX") < flicker("ZYX") / 3
 
 
-def test_a_bead_is_prepared_unless_it_is_flat_or_the_flag_says_no(run, rng, calls):
+def test_a_bead_is_prepared_unless_the_flag_says_no(run, rng, calls):
     bead = 100 + 5000 * np.roll(point((2, 1, 1), (25, 15, 15)), 3, axis=1)
     imagej("a.tif", rng.random((12, 20, 20)), "ZYX")
     imagej("bead.tif", bead, "ZYX", dz=100, zunit="nm")
@@ -204,7 +204,7 @@ def test_a_bead_is_prepared_unless_it_is_flat_or_the_flag_says_no(run, rng, call
     assert all(word in said for word in ("background of 100", "centred", "resampled", "cropped", "--raw-kernel"))
     psf = calls[0]["kernel"]
     assert_allclose(psf / psf.sum(), point(1, psf.shape), atol=0.003)
-    for kernel, expected in (("bead.tif --raw-kernel", bead), ("shake.npy", bead[12])):
+    for kernel, expected in (("bead.tif --raw-kernel", bead), ("shake.npy --raw-kernel", bead[12])):
         assert "Prepared" not in run(f"deblur a.tif --kernel {kernel} -o out.tif").err
         assert_array_equal(calls[-1]["kernel"], expected)
 

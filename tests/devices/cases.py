@@ -112,6 +112,7 @@ def case(task, *arguments, **keywords):
 CASES = {
     "deblur-blind": case(pnp.deblur, noisy(blurred(sample("camera", 64)))),
     "deblur-lamps-and-filler": case(pnp.deblur, lamp_and_filler(), SHAKE, gamma="srgb"),
+    "deblur-grid": case(pnp.deblur, BLURRED, np.array([[KERNEL, KERNEL.T], [KERNEL[::-1], KERNEL]])),
     "deblur-stars": case(pnp.deblur, stars(), KERNEL),
     "deblur": case(pnp.deblur, BLURRED, KERNEL),
     "deblur-steps-colour": case(pnp.deblur, noisy(blurred(PHOTO[:32, :40], KERNEL[..., None])), KERNEL, gamma="srgb"),

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from lab.benchmark.cli import main
+from lab.benchmark.sweep import blind
 from lab.benchmark.sweep.contents import CONTENTS
 from lab.benchmark.sweep.noises import NOISES
 from lab.benchmark.sweep.problems import draw_problem
@@ -31,7 +32,21 @@ def test_only_a_worse_result_with_no_doubt_is_silently_worse():
 
 
 def test_the_command_gives_rows_and_a_sheet(tmp_path, capsys):
-    assert main(["sweep", "--count", "3", "--json", "--sheet", str(tmp_path / "worst.png")]) == 0
+    assert main(["sweep", "--only", "images", "--count", "3", "--json", "--sheet", str(tmp_path / "worst.png")]) == 0
     *tasks, total = json.loads(capsys.readouterr().out)
     assert sum(row["problems"] for row in tasks) == total["problems"] == 3
     assert np.asarray(Image.open(tmp_path / "worst.png")).std() > 10
+
+
+def test_a_shake_is_called_sharp_only_if_it_is_left_with_no_doubt():
+    shot = blind.draw_shot(0, 0)._replace(is_long_shake=True)
+    cases = [(2.0, False, False), (0.0, True, True), (0.0, False, True), (-1.0, False, False), (-1.0, True, False)]
+    found = blind.rates([blind.Outcome(shot, *case) for case in cases])
+    assert (found["silently worse, %"], found["long shakes called sharp, %"]) == (20, 20)
+
+
+def test_a_blind_problem_is_blurred_unless_it_says_sharp():
+    shots = [blind.draw_shot(0, index) for index in (0, 4, 8)]
+    assert [each.kind for each in shots] == ["sharp", "shake", "defocus"]
+    roughness = [np.diff(each.photo[..., 1] / 255).std() / np.diff(each.truth).std() for each in shots]
+    assert roughness[0] > 0.95 > max(roughness[1:])

@@ -6,6 +6,7 @@ import torch
 from scipy import ndimage
 
 import pnp
+from lab.benchmark.sweep.contents import printed
 from pnp.errors import InputError, InputWarning
 from pnp.tasks.image.blind import shake
 from pnp.tasks.image.blind.parts import telling_parts
@@ -133,3 +134,11 @@ def test_a_faint_long_tail_is_preferred_to_its_bright_head():
     level = Level(torch.from_numpy(frame).float()[None], torch.ones(1, *frame.shape, dtype=torch.bool))
     candidates = [shake._Candidate(None, torch.from_numpy(each / each.sum()).float(), 75) for each in (head, kernel)]
     assert shake._ranked(candidates, level)[0] is candidates[1]
+
+
+def test_a_shaken_page_is_read():
+    page = 0.12 + 0.75 * printed(np.random.default_rng(4), 256)
+    frame, truth = photographed(page, hook(13, 19), 0.006)
+    result = pnp.deblur(frame)
+    assert likeness(result.kernel, hook(13, 19)) > 0.9
+    assert psnr(result.image, truth) > psnr(frame, truth) + 4

@@ -256,17 +256,6 @@ def test_lit_windows_get_no_black_rims():
     ours, naive = (pnp.deblur(frame, SHAKE, all_data=all_data) for all_data in (False, True))
     too_dark = [(result.image < 0.5 * truth.min()).sum() for result in (ours, naive)]
     assert too_dark[0] < 0.3 * too_dark[1]
-    assert [result.settings.get("scene") for result in (ours, naive)] == ["lamps", None]
-
-
-@pytest.mark.parametrize(
-    "scene",
-    [0.3 + with_lamps(SCENE), np.where(ndimage.gaussian_filter(SCENE, 4) > 0.7, 1.02, 0.05 + 0.3 * SCENE)],
-    ids=["by day", "white things on a dark ground"],
-)
-def test_other_clipped_scenes_are_not_taken_for_lamps(scene):
-    frame, _ = photographed(scene, SHAKE)
-    assert "scene" not in pnp.deblur(in_8_bits(frame), SHAKE).settings
 
 
 def test_a_large_highlight_stays_white():

@@ -5,7 +5,10 @@ import pytest
 from scipy import ndimage
 
 import pnp
+from pnp.automatic.options import Choices
 from pnp.errors import InputError
+from pnp.tasks.image.blind.search import Blind
+from pnp.tasks.image.deblur import Deblur
 from pnp.tasks.image.softness import thicknesses
 from pnp.tasks.image.spectrum import fit_spectrum
 from tests.blur_support import CAMERA, gaussian, hook, photographed
@@ -27,12 +30,16 @@ def test_a_paths_thickness_is_measured_across_it(thickness, degrees):
     assert thicknesses(ridge, (0.1,))[0] == pytest.approx(thickness, rel=0.08)
 
 
+def as_if_found(frame, kernel):
+    return Deblur(choices=Choices(), found=Blind(kernel / kernel.sum(), {}, [])).run(frame)
+
+
 @pytest.mark.filterwarnings("ignore::pnp.errors.InputWarning")
-def test_a_kernel_that_is_too_thick_leaves_the_scene_as_soft_as_it_was():
+def test_a_kernel_that_was_found_too_thick_leaves_the_scene_as_soft_as_it_was_and_a_given_one_is_undone_whole():
     frame, truth = photographed(ndimage.gaussian_filter(SCENE, 0.4), PATH, 0.002)
     estimate = ndimage.rotate(THICK_PATH, 8, reshape=False, order=1)
-    ours = pnp.deblur(frame, estimate)
-    crisp = pnp.deblur(frame, estimate, softness=0)
+    ours = as_if_found(frame, estimate)
+    crisp = pnp.deblur(frame, estimate)
     assert 0.7 < ours.settings["softness"] <= 1.2
     assert "softness" not in crisp.settings
     assert psnr(ours.image, truth) > psnr(crisp.image, truth) + 0.5
@@ -41,12 +48,12 @@ def test_a_kernel_that_is_too_thick_leaves_the_scene_as_soft_as_it_was():
 @pytest.mark.parametrize("kernel", [PATH, THICK_PATH, gaussian(1.5)], ids=["thin", "thick", "round"])
 def test_an_exact_kernel_is_undone_whole(kernel):
     frame, _ = photographed(SCENE, kernel)
-    assert "softness" not in pnp.deblur(frame, kernel).settings
+    assert "softness" not in as_if_found(frame, kernel).settings
 
 
 def test_a_wrong_defocus_is_undone_whole():
     frame, _ = photographed(SCENE, pnp.io.read_kernel("disk:3"), 0.002)
-    assert "softness" not in pnp.deblur(frame, pnp.io.read_kernel("disk:4")).settings
+    assert "softness" not in as_if_found(frame, pnp.io.read_kernel("disk:4")).settings
 
 
 @pytest.mark.parametrize("prior", [None, "tv"])

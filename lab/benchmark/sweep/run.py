@@ -12,6 +12,7 @@ from tqdm import tqdm
 import pnp
 from lab.benchmark.sweep.problems import Problem, draw_problem
 
+COUNT = 400
 WORSE = -0.5  # dB
 _INVISIBLE = 1 / 255  # is added to every error, or any change to a clean image would be infinitely bad
 _ON_SHEET = 8

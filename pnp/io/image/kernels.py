@@ -13,7 +13,6 @@ from pnp.io.detect import detect
 from pnp.io.image.named_kernels import named_kernel
 from pnp.io.images import grey, open_stack
 from pnp.io.limits import check_kernel_side, size_text
-from pnp.io.metadata.lengths import Voxel, voxel_of
 from pnp.io.paths import Spec, split_spec
 from pnp.io.picture import Picture, loaded
 
@@ -56,7 +55,7 @@ def read_kernel(spec: Spec) -> np.ndarray:
         return named_kernel(str(spec).strip(), *formula)
     path, name = split_spec(spec)
     if detect(path) in CONTAINERS:
-        return _checked(spec, _one_kernel(spec, _array_values(spec, path, name)))
+        return _checked(spec, _one_kernel(spec, array_values(spec, path, name)))
     return _checked(spec, _from_picture(spec, _read_picture(spec)))
 
 
@@ -69,24 +68,27 @@ def split_formula(spec: Spec) -> tuple[str, str] | None:
     return None
 
 
-def read_channel_kernels(spec: Spec) -> tuple[list[np.ndarray], Voxel | None]:
-    """As `read_kernel`, but a microscope's file gives one for each channel. Also the size of their voxels."""
+def read_channel_kernels(spec: Spec) -> tuple[list[np.ndarray], Picture | None]:
+    """As `read_kernel`, but a microscope's file gives one for each channel. Also the picture, if it is one.
+
+    A single image may have any size, since it may be a whole photograph of one point.
+    """
     if split_formula(spec):
         return [read_kernel(spec)], None
     path, name = split_spec(spec)
     if detect(path) in CONTAINERS:
-        values = _array_values(spec, path, name)
+        values = array_values(spec, path, name)
         if values.ndim != 4:
             return [_checked(spec, _one_kernel(spec, values))], None
         if values.shape[-1] < values.shape[0]:  # there are fewer channels than slices or columns
             values = np.moveaxis(values, -1, 0)
         return [_checked(spec, kernel) for kernel in values], None
 
-    picture = _read_picture(spec)
+    picture = _read_picture(spec, may_be_photograph=True)
     if not picture.hyperstack:
-        return [_checked(spec, _from_picture(spec, picture))], voxel_of(picture)
+        return [_checked(spec, _from_picture(spec, picture))], picture
     channels = np.moveaxis(picture.pixels.astype(np.float64), -1, 0)
-    return [_checked(spec, kernel) for kernel in channels], voxel_of(picture)
+    return [_checked(spec, kernel) for kernel in channels], picture
 
 
 def _checked(spec: Spec, kernel: np.ndarray) -> np.ndarray:
@@ -118,7 +120,7 @@ def _is_dark_on_bright(kernel: np.ndarray) -> bool:
     return bool((border == peak).mean() > _BRIGHT_BORDER and kernel.min() < peak / 2)
 
 
-def _array_values(spec: Spec, path: Path, name: str | None) -> np.ndarray:
+def array_values(spec: Spec, path: Path, name: str | None, squeezed: bool = True) -> np.ndarray:
     with open_arrays(path) as arrays:
         stored = arrays[choose(path, arrays, name, usual=("kernel", "psf"), suits=is_no_scalar)]
         check_kernel_side(spec, max(stored.shape, default=0))
@@ -127,7 +129,7 @@ def _array_values(spec: Spec, path: Path, name: str | None) -> np.ndarray:
         raise InputError(
             f"{spec} is complex; give the point-spread function, not its Fourier transform.",
         )
-    if values.ndim > 2:
+    if values.ndim > 2 and squeezed:
         values = values.squeeze()
     return np.atleast_2d(values.real).astype(np.float64)
 
@@ -143,9 +145,10 @@ def _one_kernel(spec: Spec, values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _read_picture(spec: Spec) -> Picture:
+def _read_picture(spec: Spec, may_be_photograph: bool = False) -> Picture:
     with open_stack(spec) as picture:
-        check_kernel_side(spec, max(picture.pixels.shape))
+        if picture.stack or not may_be_photograph:
+            check_kernel_side(spec, max(picture.pixels.shape))
         if picture.time_lapse:
             raise InputError(f"{spec} has both time and depth; a kernel is one image or one stack.")
         return loaded(picture)

@@ -25,7 +25,7 @@ def carries_srgb_curve(picture: Picture) -> bool:
         return True
     if b"gAMA" in chunks:
         return _PNG_GAMMAS[0] <= int.from_bytes(chunks[b"gAMA"]) <= _PNG_GAMMAS[1]
-    return picture.exif is not None and _is_from_a_camera(picture.exif)
+    return is_from_a_camera(picture)
 
 
 def _middle_grey_as_srgb(profile: bytes) -> int | None:
@@ -43,8 +43,10 @@ def _middle_grey_as_srgb(profile: bytes) -> int | None:
     return converted.tobytes()[1]
 
 
-def _is_from_a_camera(data: bytes) -> bool:
+def is_from_a_camera(picture: Picture) -> bool:
     """A camera's other spaces, Adobe RGB and Display P3, have nearly the same curve."""
-    tags = exif.parse(data)
+    if picture.exif is None:
+        return False
+    tags = exif.parse(picture.exif)
     colour_space = tags.get(CAMERA, {}).get(_COLOUR_SPACE)
     return colour_space is not None and (colour_space.numbers == [_SRGB] or _MAKE in tags)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from pnp.automatic.arrays import with_image
 from pnp.automatic.callbacks import shown_as
@@ -82,7 +83,7 @@ def _harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
         task, defects, estimates, result = attempt
         if result.stop_reason == "cancelled":
             return attempt
-        measure = partial(task.measure, estimates=estimates)
+        measure = partial(_measured, task, estimates)
         removed = removed_from(x, result.image, estimates.units, measure, task.reach(estimates))
         if removed is None:
             return attempt
@@ -104,3 +105,7 @@ def _harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
     if not first.result.doubts:
         first.result.diagnostics.append(NOT_NOISE)
     return first
+
+
+def _measured(task: Task, estimates: Any, scene: Tensor, top: int, left: int) -> Tensor:
+    return task.from_corner(top, left).measure(scene, estimates)

@@ -20,11 +20,13 @@ from pnp.errors import InputError
 from pnp.noise.models import Noise
 from pnp.operators import Blur
 from pnp.operators.mask import Window
+from pnp.operators.varying_blur import typical_kernel
 from pnp.solvers import Result
 from pnp.tasks.image import imaging
 from pnp.tasks.image.blind import search as blind
 from pnp.tasks.image.findings import Optics
-from pnp.tasks.image.kernels import unit_kernel
+from pnp.tasks.image.kernel_grid import KernelGrid
+from pnp.tasks.image.kernels import is_grid, joined, unit_grid, unit_kernel
 from pnp.tasks.image.layout import each_image, mirrored
 from pnp.tasks.image.metadata import NO_METADATA, Metadata
 from pnp.tasks.image.rules import blur
@@ -42,6 +44,8 @@ def deblur(
     image: Any,
     kernel: Any = None,
     *,
+    kernel_grid: Any = None,
+    refocus: bool = False,
     gamma: str = "auto",
     boundary: str = "open",
     noise: str = "auto",
@@ -62,7 +66,12 @@ def deblur(
     kernel : array or tensor, optional
         The image of a point, 2-D or 3-D, centred at index ``size // 2``. It is scaled to sum to 1.
         By default a 2-D one is found for each image, and ``settings["blur"]`` says of which kind.
-        An image with no blur comes back as it is.
+        An image with no blur comes back as it is. One with four axes is taken as a `kernel_grid`.
+    kernel_grid : array or tensor, optional
+        In place of `kernel`, for a blur that varies: (rows, columns, h, w), the images of points at evenly spaced
+        places, the outermost of which are the image's corners. Each is scaled to sum to 1.
+    refocus : bool, default False
+        With no kernel: undo defocus that differs from place to place, and leave the sharp parts as they are.
     gamma : {"auto", "linear", "srgb"}, default "auto"
         Whether the values are in step with the light, or carry the sRGB curve, which is then undone
         while they are deblurred. An array has no metadata, so "auto" takes it as linear.
@@ -78,9 +87,8 @@ def deblur(
         Take every pixel as a measurement. By default, clipped highlights and the padding that
         registration leaves are masked, and `settings` says if there are any.
     softness : float, optional
-        Of a 2-D result, as a Gaussian's standard deviation of up to 5 pixels. By default, a shake that is
-        not known exactly is undone, but the lens's own softness is left, as ``settings["softness"]`` says.
-        0 undoes the whole kernel.
+        Of a 2-D result, as a Gaussian's standard deviation of up to 5 pixels. By default a given kernel is
+        undone whole. Under a shake that was found, the lens's own softness is left, as ``settings["softness"]`` says.
     tile : int, default 1280
         An image of more pixels a side is restored in overlapping parts, and so is a volume
         that would need over about 5 GB.
@@ -93,6 +101,7 @@ def deblur(
     Result
         Its `image` is floating point, with the kind, shape and units of the input. Its `kernel` is the
         one that was used: an array, whose first axis counts the images if several were found.
+        If the blur varies, it is a grid.
 
     References
     ----------
@@ -113,6 +122,8 @@ def deblur(
     """
     task = Deblur(
         kernel=kernel,
+        kernel_grid=kernel_grid,
+        refocus=refocus,
         gamma=gamma,
         boundary=boundary,
         noise=noise,
@@ -150,15 +161,22 @@ class Deblur(ImageTask[Estimates]):
     model_error = SHARE_OF_SIGNAL
 
     kernel: Any = None
+    kernel_grid: Any = None
+    refocus: bool = False
     gamma: str = "auto"
     boundary: str = "open"
     spacing: Sequence[float] | None = None
     all_data: bool = False
     softness: float | None = None
     found: blind.Blind | None = None  # by an earlier search of the same image, which is then not made again
+    corner: tuple[int, int] = (0, 0)  # of this part, in the image that the estimates are of
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.kernel is not None and self.kernel_grid is not None:
+            raise InputError("Give a kernel or a grid of kernels, not both.")
+        if self.refocus and self.psf is not None:
+            raise InputError("Refocusing finds its own kernels; give none with it.")
         _in_pixel_widths(self.spacing, self.axes)
         if self.boundary not in ("open", "periodic"):
             raise InputError(f"The boundary must be 'open' or 'periodic', not {self.boundary!r}.")
@@ -173,15 +191,20 @@ class Deblur(ImageTask[Estimates]):
 
     @cached_property
     def psf(self) -> np.ndarray | None:
-        """The given kernel, checked."""
+        """The given kernel or grid, checked."""
+        if self.kernel_grid is not None:
+            return unit_grid(self.kernel_grid)
+        if is_grid(self.kernel):
+            return unit_grid(self.kernel)
         return None if self.kernel is None else unit_kernel(self.kernel)
 
     @property
     def axes(self) -> int:
-        return 2 if self.psf is None else self.psf.ndim
+        return 3 if self.psf is not None and self.psf.ndim == 3 else 2
 
     def search(self, x: Tensor, given: Any, metadata: Metadata) -> blind.Blind:
-        return self.found or blind.find_kernel(x, self._srgb_white(x, given, metadata), self.all_data, self.choices)
+        white = self._srgb_white(x, given, metadata)
+        return self.found or blind.find_kernel(x, white, self.all_data, self.refocus, self.choices)
 
     def estimate(self, x: Tensor, given: Any, metadata: Metadata) -> Estimates:
         found = None
@@ -189,7 +212,13 @@ class Deblur(ImageTask[Estimates]):
         if kernel is None:
             found = self.search(x, given, metadata)
             kernel = found.kernel
-        optics = Optics(kernel if kernel.size > 1 else np.ones((1, 1)), periodic=self.boundary == "periodic")
+        grid = None
+        if kernel.ndim == 4:
+            grid = KernelGrid.over(kernel, x.shape[1:])
+            kernel = typical_kernel(kernel)
+        if kernel.size == 1:
+            kernel, grid = np.ones((1, 1)), None
+        optics = Optics(kernel, periodic=self.boundary == "periodic", grid=grid)
         if optics.blurs:
             white = self._srgb_white(x, given, metadata)
             may_keep_curve = white is not None and self.gamma == "auto"
@@ -204,17 +233,20 @@ class Deblur(ImageTask[Estimates]):
             result = blind.unchanged(x, estimates.found)
         else:
             result = self._imaging(estimates.optics).restore(x, given, estimates.image)
+        grid = self._grid(estimates.optics)
+        if grid is not None and self.refocus:
+            result = with_image(result, x.lerp(result.image.to(x), grid.blurred_shares(x)))
         if estimates.optics.blurs:
             result.settings.setdefault("gamma", "linear")
         if estimates.found:
             result.settings |= estimates.found.report
-        result.kernel = estimates.optics.kernel
+        result.kernel = estimates.found.kernel if estimates.found else self.psf
         return result
 
     def defects(self, x: Tensor) -> Defects:
         if self.all_data or self.psf is None:
             return Defects(x) if self.all_data else super().defects(x)
-        return self._defects(x, widest_speck(self.psf))
+        return self._defects(x, widest_speck(typical_kernel(self.psf) if self.psf.ndim == 4 else self.psf))
 
     def with_defects(self, result: Result, x: Tensor, defects: Defects, estimates: Estimates) -> Result:
         if estimates.image is None:
@@ -232,6 +264,9 @@ class Deblur(ImageTask[Estimates]):
     def again(self, estimates: Estimates) -> Self:
         return replace(self, found=estimates.found)
 
+    def from_corner(self, top: int, left: int) -> Self:
+        return replace(self, corner=(self.corner[0] + top, self.corner[1] + left))
+
     def measure(self, scene: Tensor, estimates: Estimates) -> Tensor:
         if not estimates.optics.blurs:
             return scene
@@ -240,7 +275,9 @@ class Deblur(ImageTask[Estimates]):
         kernel = estimates.optics.kernel
         margins = [0 if estimates.optics.periodic else side // 2 for side in kernel.shape]
         light = mirrored(transfer.to_light(scene), margins)
-        A = Window(light.shape[1:], scene.shape[1:], margins) @ Blur(kernel, light.shape[1:])
+        window = Window(light.shape[1:], scene.shape[1:], margins)
+        grid = self._grid(estimates.optics)
+        A = grid.behind(window, *map(np.arange, scene.shape[1:])) if grid else window @ Blur(kernel, light.shape[1:])
         return transfer.to_values(A(light))
 
     def kind(self, estimates: Estimates) -> Kind:
@@ -265,7 +302,7 @@ class Deblur(ImageTask[Estimates]):
             return result
 
         result = each_image(image, self.axes, restore_image)
-        result.kernel = _joined(kernels) if self.psf is None else self.psf
+        result.kernel = joined(kernels) if self.psf is None else self.psf
         return result
 
     def _srgb_white(self, x: Tensor, given: Any, metadata: Metadata) -> float | None:
@@ -275,10 +312,13 @@ class Deblur(ImageTask[Estimates]):
             return metadata.white or _full_scale(x, given)
         return None
 
+    def _grid(self, optics: Optics) -> KernelGrid | None:
+        return optics.grid and optics.grid.from_corner(*self.corner)
+
     def _imaging(self, optics: Optics) -> imaging.Imaging:
         denoising = imaging.Imaging(
             # The estimates may stem from a run with another boundary, as when a preview crops the image.
-            optics=replace(optics, periodic=self.boundary == "periodic"),
+            optics=replace(optics, periodic=self.boundary == "periodic", grid=self._grid(optics)),
             spacing=_in_pixel_widths(self.spacing, self.axes),
             noise=self.noise,
             tile=self.tile,
@@ -287,7 +327,10 @@ class Deblur(ImageTask[Estimates]):
         if not optics.blurs:
             return denoising
         suspects = blind.SUSPECTS if self.psf is None else blur.SUSPECTS
-        return replace(denoising, suspects=suspects, softness=self.softness)
+        softness = self.softness
+        if softness is None and (self.psf is not None or optics.grid):
+            softness = 0.0  # only a kernel of free shape that we found has taken in the scene's own softness
+        return replace(denoising, suspects=suspects, softness=softness)
 
 
 def _full_scale(x: Tensor, given: Any) -> float:
@@ -296,14 +339,6 @@ def _full_scale(x: Tensor, given: Any) -> float:
         return _FULL_SCALES[1]
     peak = float(x.detach().max())
     return next((scale for scale in _FULL_SCALES if peak <= _OVERSHOOT * scale), peak)
-
-
-def _joined(kernels: list[np.ndarray]) -> np.ndarray:
-    """Those of a stack's images, padded to one size."""
-    if len(kernels) == 1:
-        return kernels[0]
-    side = max(map(len, kernels))
-    return np.stack([np.pad(kernel, (side - len(kernel)) // 2) for kernel in kernels])
 
 
 def _in_pixel_widths(spacing: Sequence[float] | None, ndim: int) -> tuple[float, ...]:

@@ -13,8 +13,9 @@ from pnp.automatic.unrolled_method import UnrolledMethod
 from pnp.noise.models import Noise, PhotonNoise
 from pnp.operators.transfer_curves import SrgbCurve, TransferCurve
 from pnp.priors import Box
-from pnp.tasks.image import dark_rings, ringing
+from pnp.tasks.image import ringing
 from pnp.tasks.image.highlights import clipping_level
+from pnp.tasks.image.kernel_grid import KernelGrid
 from pnp.tasks.image.noise_estimate import NoiseEstimate
 from pnp.tasks.image.rules import blur, counts
 from pnp.tasks.image.stars import is_starry
@@ -33,6 +34,7 @@ class Optics:
     srgb_white: float | None = None  # if the values carry the sRGB curve
     may_keep_curve: bool = False  # where undoing it would do harm
     all_data: bool = True  # padding and saturated highlights count too
+    grid: KernelGrid | None = None  # if the blur varies; the `kernel` is then a typical one
 
     @property
     def blurs(self) -> bool:
@@ -62,7 +64,6 @@ class Findings(NamedTuple):
     unrolled: UnrolledMethod | None  # if that network suits the image
     clipped_from: float | None
     shows_stars: bool
-    is_night: bool
     black: float  # the data's own 0
     report: dict[str, Any]  # for `settings`
 
@@ -101,8 +102,7 @@ def find(y: Tensor, units: Units, optics: Optics, noise_estimate: NoiseEstimate,
         unrolled = replace(unrolled, transfer=transfer, lower=units.black if is_light else None)
 
     clipped_from = None if optics.all_data else clipping_level(y)
-    is_night = clipped_from is not None and dark_rings.is_night(spread_sample(y), clipped_from)
-    return Findings(survey, noise, transfer, bound, unrolled, clipped_from, shows_stars, is_night, units.black, report)
+    return Findings(survey, noise, transfer, bound, unrolled, clipped_from, shows_stars, units.black, report)
 
 
 def _transfer_curve(y: Tensor, units: Units, optics: Optics) -> TransferCurve:
@@ -114,6 +114,14 @@ def _transfer_curve(y: Tensor, units: Units, optics: Optics) -> TransferCurve:
 def _survey(
     y: Tensor, optics: Optics, transfer: TransferCurve, noise_estimate: NoiseEstimate, sigma: float | None
 ) -> blur.Survey:
+    if optics.grid is not None:
+        # Each crop is measured under its own kernel, and the one whose kernel fits neither best nor worst counts.
+        surveys = [
+            (_survey(y[:, *box], Optics(kernel), transfer, noise_estimate, sigma), (kernel**2).sum())
+            for box, kernel in optics.grid.crops(y.shape[1:])
+        ]
+        surveys.sort(key=lambda each: each[0].spectrum.kernel_error / each[1])
+        return surveys[len(surveys) // 2][0]
     sample = transfer.to_light(torch.from_numpy(samples(y))).numpy()
     sample_wraps = optics.periodic and sample.shape == y.shape
     return blur.survey(sample, len(y), optics.kernel, sample_wraps, sigma, noise_estimate.coarse_level)

@@ -16,6 +16,8 @@ _TYPICAL_SLOPE = 0.07  # under noise, that penalty is the noise's variance over 
 _OVERSHOOT = 0.3  # of white; ringing at the edge of a white object stays below this
 _SPILL = 0.004  # of white: so much of the light beyond that has to fall on a region's rim
 _FRINGE = 3  # pixels around a highlight; the least error in the kernel is large there
+_MOSTLY = 0.7  # of a pixel's light; from here to the next, it is ever surer to be white
+_WHOLLY = 0.95
 _FRINGED_FROM = 25  # pixels; a star that has barely clipped has most of its light in that fringe
 
 
@@ -45,6 +47,14 @@ def highlights(A: Operator, light: Tensor, clipped: Tensor, sigma: float) -> Ten
     spills = (_light_beyond_white(A, light.detach(), white, sigma) / white).cpu().numpy()
     masks = [_lit_regions(*planes) for planes in zip(clipped.cpu().numpy(), spills, strict=True)]
     return torch.from_numpy(np.stack(masks)).to(clipped.device)
+
+
+def kept_white(restored: Tensor, A: Operator, clipped: Tensor, white: float) -> Tensor:
+    """A pixel whose light all fell where the image `clipped` has no datum left, and could turn grey or change hue."""
+    frame, _ = A.factors()
+    share = frame(A.adjoint(clipped.to(restored.dtype)))
+    sureness = ((share - _MOSTLY) / (_WHOLLY - _MOSTLY)).clamp(0, 1)
+    return restored.lerp(restored.clamp_min(white), sureness)
 
 
 def _light_beyond_white(A: Operator, light: Tensor, white: float, sigma: float) -> Tensor:

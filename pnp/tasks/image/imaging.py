@@ -75,7 +75,10 @@ class Imaging(ImageTask[Estimates]):
                 noise = chosen_noise(y, noise, noise_estimate, units, self.choices)
                 return Estimates(units, noise_estimate, noise, findings=None)
             sigma = noise.sigma
-        findings = find(y, units, self.optics, noise_estimate, sigma)
+        optics = self.optics
+        if optics.grid is not None and clear:
+            optics = replace(optics, grid=optics.grid.from_corner(*(span.start for span in clear[1:])))
+        findings = find(y, units, optics, noise_estimate, sigma)
         return Estimates(units, noise_estimate, findings.noise, findings)
 
     def restore(self, x: Tensor, given: Any, estimates: Estimates) -> Result:

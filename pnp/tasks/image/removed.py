@@ -69,7 +69,7 @@ def looks_like_noise(removed: Removed, noise: Noise, model_error: float, is_gues
 
 def is_harmless(y: Tensor, denoised: Tensor, noise: Noise) -> bool:
     """For a step within a task, in working units."""
-    removed = removed_from(y, denoised, Units(offset=0.0, scale=1.0), lambda image: image, reach=0)
+    removed = removed_from(y, denoised, Units(offset=0.0, scale=1.0), lambda image, *_: image, reach=0)
     return removed is None or looks_like_noise(removed, noise, model_error=0.0)
 
 
@@ -106,11 +106,12 @@ def with_flux(image: Tensor, x: Tensor, moves_light: bool) -> Tensor:
 
 
 def removed_from(
-    x: Tensor, image: Tensor, units: Units, measure: Callable[[Tensor], Tensor], reach: int
+    x: Tensor, image: Tensor, units: Units, measure: Callable[[Tensor, int, int], Tensor], reach: int
 ) -> Removed | None:
     """`x` is the (C, H, W) data and `image` the result, which `measure` turns into data in working units.
 
-    That needs `reach` pixels around. None if the image is too small to tell.
+    That takes a part of it, with its top and left, and needs `reach` pixels around.
+    None if the image is too small to tell.
     """
     factor = image.shape[-1] // x.shape[-1]
     if min(x.shape[1:]) < SIDE / 2 + 2 * reach:
@@ -120,7 +121,7 @@ def removed_from(
     for rows, columns in product(*(_windows(side, _WINDOW + 2 * reach) for side in x.shape[1:])):
         enlarged = (slice(factor * span.start, factor * span.stop) for span in (rows, columns))
         with torch.no_grad():
-            fit = measure(units.inward(image[:, *enlarged].detach().cpu()).float())
+            fit = measure(units.inward(image[:, *enlarged].detach().cpu()).float(), rows.start, columns.start)
         data += _squares(units.inward(x[:, rows, columns].detach().cpu()).float(), reach)
         fits += _squares(fit, reach)
     predicted = np.concatenate(fits)

@@ -67,10 +67,15 @@ def reduction_for(kernel: np.ndarray, method: UnrolledMethod, frame: tuple[int, 
     factor = min(round(length / _SMALL_LENGTH), _MOST_FACTOR, min(frame) // _LEAST_SIDE)
     if not share or length < _SHORTEST or factor < 2:
         return None
-    small = _shares(kernel.shape[0], factor) @ kernel @ _shares(kernel.shape[1], factor).T
+    small = reduced_kernel(kernel, factor)
     power = float((small**2).sum())
     told = replace(method, kernel_error=_TOLD_KERNEL_ERROR * power, coarse_noise=_TOLD_NOISE)
     return Reduction(factor, small, told, share)
+
+
+def reduced_kernel(kernel: np.ndarray, factor: int) -> np.ndarray:
+    """Or a grid of them."""
+    return _shares(kernel.shape[-2], factor) @ kernel @ _shares(kernel.shape[-1], factor).T
 
 
 def is_strong(kernel: np.ndarray, kernel_error: float) -> bool:

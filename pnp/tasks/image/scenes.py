@@ -21,12 +21,13 @@ from pnp.operators import Blur, Identity, Operator
 from pnp.operators.blur import fast_size
 from pnp.operators.mask import Window
 from pnp.solvers import Result
-from pnp.tasks.image.dark_rings import kept_white, without_dark_rims
 from pnp.tasks.image.findings import Findings, Optics
-from pnp.tasks.image.highlights import highlights
-from pnp.tasks.image.ringing import reduction_for, without_ghosts
+from pnp.tasks.image.highlights import highlights, kept_white
+from pnp.tasks.image.ringing import reduced_kernel, reduction_for, without_ghosts
 from pnp.tasks.image.rules import blur, counts
 from pnp.tasks.image.softness import lens_softness, softened
+
+Places = tuple[Tensor, ...]  # the row and the column of each pixel of a tile, if the blur varies
 
 _PRIOR_REACH = 32  # pixels of a tile's margin that are for the prior
 _LEAST_SHARED_MARGIN = 16  # voxels
@@ -50,8 +51,9 @@ class Scene:
         kernel = self.optics.kernel
         of_tiles: dict[str, Any] = {}  # what any tile has found
 
-        def restore_tile(y: Tensor, valid: Tensor) -> Result:
-            result, found = self._restore_tile(y, valid, findings, wraps=self.optics.periodic and y is image)
+        def restore_tile(y: Tensor, valid: Tensor, *places: Tensor) -> Result:
+            A = self._operator(y.shape[1:], wraps=self.optics.periodic and y is image)
+            result, found = self._restore_tile(y, valid, A, places, findings)
             of_tiles.update(found)
             return result
 
@@ -59,14 +61,18 @@ class Scene:
             reach = [side // 2 for side in kernel.shape]
             result = in_blocks(restore_tile, [image, valid], self.tile, reach)
         else:
-            result = tiled(restore_tile, [image, valid], self.tile, self._margin(findings), wrap=self.optics.periodic)
+            # Under a varying blur, a tile needs to know where it lies.
+            places = torch.meshgrid(*map(torch.arange, image.shape[1:]), indexing="ij") if self.optics.grid else ()
+            images = [image, valid, *places]
+            result = tiled(restore_tile, images, self.tile, self._margin(findings), wrap=self.optics.periodic)
         result.settings |= findings.report | of_tiles
         return result
 
-    def _restore_tile(self, y: Tensor, valid: Tensor, findings: Findings, wraps: bool) -> tuple[Result, dict[str, Any]]:
-        """And what it has found, for `settings`."""
+    def _restore_tile(
+        self, y: Tensor, valid: Tensor, A: Operator, places: Places, findings: Findings
+    ) -> tuple[Result, dict[str, Any]]:
+        """And what it has found, for `settings`. `A` has the typical kernel."""
         found: dict[str, Any] = {}
-        A = self._operator(y.shape[1:], wraps)
         window, _ = A.factors()
         light = findings.transfer.to_light(y)
         clipped = torch.zeros_like(valid)
@@ -77,6 +83,9 @@ class Scene:
             if lit.any():
                 found["highlights"] = "clipped"
 
+        if self.optics.grid is not None:
+            rows, columns = places
+            A = self.optics.grid.behind(window, rows[:, 0].numpy(), columns[0].numpy())
         measurement = self._describe(A, light, valid, findings)
         unrolled = self._unrolled(findings)
         shown = shown_as(self.choices, window)
@@ -87,12 +96,10 @@ class Scene:
 
         softness = self.softness
         if unrolled and result.converged and not self.optics.periodic:  # a real photograph, and no simulation
-            restored = self._without_ringing(restored, y, valid, findings, unrolled)
+            restored = self._without_ringing(restored, y, valid, places, findings, unrolled)
             restored = without_ghosts(restored, self.optics.kernel, findings.survey.spectrum.kernel_error)
             if clipped.any():
-                restored = self._with_calm_highlights(restored, y, A, clipped, findings.is_night)
-            if clipped.any() and findings.is_night:
-                found["scene"] = "lamps"
+                restored = kept_white(restored, A, clipped, white=float(y.detach().max()))
             if softness is None:
                 softness = lens_softness(self.optics.kernel, unrolled.kernel_error)
             # The check is of this image. Only the scene beyond its frame is still the solver's.
@@ -120,17 +127,8 @@ class Scene:
             return max(_PRIOR_REACH, for_kernel)
         return _PRIOR_REACH + for_kernel
 
-    def _with_calm_highlights(
-        self, restored: Tensor, y: Tensor, A: Operator, clipped: Tensor, is_night: bool
-    ) -> Tensor:
-        white = float(y.detach().max())
-        restored = kept_white(restored, A, clipped, white)
-        if is_night:
-            return without_dark_rims(restored, y, self.optics.kernel.shape, white)
-        return restored
-
     def _without_ringing(
-        self, restored: Tensor, y: Tensor, valid: Tensor, findings: Findings, unrolled: UnrolledMethod
+        self, restored: Tensor, y: Tensor, valid: Tensor, places: Places, findings: Findings, unrolled: UnrolledMethod
     ) -> Tensor:
         reduction = reduction_for(self.optics.kernel, unrolled, y.shape[1:])
         if reduction is None:
@@ -138,6 +136,10 @@ class Scene:
         small = replace(self, optics=replace(self.optics, kernel=reduction.kernel))
         light = reduction.reduced(findings.transfer.to_light(y))
         A = small._operator(light.shape[1:], wraps=False)
+        if (grid := self.optics.grid) is not None:
+            rows, columns = (each[:: reduction.factor, :: reduction.factor] for each in places)
+            grid = replace(grid, kernels=reduced_kernel(grid.kernels, reduction.factor))
+            A = grid.behind(A.factors()[0], rows[:, 0].numpy(), columns[0].numpy())
         told = findings._replace(unrolled=reduction.method)
         measurement = small._describe(A, light, reduction.wholly_seen(valid), told)
         scene = solve(measurement, replace(self.choices, callback=None)).image

@@ -96,6 +96,10 @@ class ImageTask(ABC, Generic[Estimates]):
         """The task for another run on the same image, which keeps what is slow to find."""
         return self
 
+    def from_corner(self, top: int, left: int) -> Self:
+        """The task for a part of the image that begins there, and shares the estimates of the whole."""
+        return self
+
     def at_level(self, sigma: float, estimates: Estimates) -> Self:
         """The task, told that the noise is white and of this level."""
         return replace(self.again(estimates), noise="gaussian", choices=replace(self.choices, sigma=sigma))

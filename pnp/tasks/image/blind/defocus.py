@@ -10,8 +10,8 @@ from scipy import ndimage
 from scipy.optimize import minimize_scalar
 from torch import Tensor
 
-from pnp.tasks.image.blind.kernels import offsets, point, with_side, zoomed
-from pnp.tasks.image.blind.likelihood import Judge
+from pnp.tasks.image.blind.kernels import offsets, point, widths, with_side, zoomed
+from pnp.tasks.image.blind.likelihood import Likelihood
 from pnp.tasks.image.blind.pyramid import RATIO, Level
 from pnp.tasks.image.blind.shake import last_price
 
@@ -19,8 +19,8 @@ _RADII = (1.8, 5.4)  # of the disks that are tried at a level
 _SEARCHED_LEVELS = (0, 3, 6)  # so radii up to 43
 _MOST_SIDE = 400  # of the middle of a level, which is all that is used
 _FITTING_WIDTH = 4  # pixels
-_LEAST_GAIN = 0.012  # in the judge's cost; a disk gains less by chance
-_FAVOUR = 0.004  # in the judge's cost: where they fit alike, the round blur is the more exact
+_LEAST_GAIN = 0.012  # in the likelihood's cost; a disk gains less by chance
+_FAVOUR = 0.004  # in the same: where they fit alike, the round blur is the more exact
 _RADIUS_STEP = 1.07  # a factor; by more, the search would step over the disk's zeros
 _LARGEST_SHARE = 1 / 12  # of the photograph's side, for the radius
 _TAIL = 3  # standard deviations
@@ -47,33 +47,30 @@ class Round(NamedTuple):
         return math.hypot(self.radius / 2, self.softness)
 
 
-def likeliest_round(
-    photo: Level, noise: float, width: float, rival: Tensor | None, check: Callable[[], None]
-) -> Round | None:
-    """None if the `rival` kernel explains the photograph better. `width` is a first guess for a Gaussian's."""
-    blurs = [Round(0, max(width, _LEAST_SOFTNESS))]
+def likeliest_round(photo: Level, noise: float, rival: Tensor, check: Callable[[], None]) -> Round | None:
+    """None if the `rival` kernel explains the photograph's spectrum better."""
+    narrowest, _ = widths(rival)
+    blurs = [Round(0, max(narrowest, _LEAST_SOFTNESS))]
     for index in _SEARCHED_LEVELS:
         level = photo.smaller(index).middle(_MOST_SIDE)
         if min(level.parts.shape[1:]) * _LARGEST_SHARE > _RADII[0]:
-            disk = _likeliest_disk(level.judge, check)
-            if level.judge.spectral_cost(point()) - _cost(level.judge, disk) > _LEAST_GAIN:
+            disk = _likeliest_disk(level.likelihood, check)
+            if level.likelihood.spectral_cost(point()) - _cost(level.likelihood, disk) > _LEAST_GAIN:
                 blurs.append(disk.zoomed(RATIO**index))
     check()
     blurs = [_with_softness_of_edges(blur, photo, noise) for blur in blurs]
 
     index = _fitting_level(max(blur.width() for blur in blurs))
-    judge = photo.smaller(index).middle(_MOST_SIDE).judge
-    costs = {blur: _cost(judge, blur.zoomed(RATIO**-index)) for blur in blurs}
-    best = min(blurs, key=costs.__getitem__)
-    if rival is None:
-        return best
+    likelihood = photo.smaller(index).middle(_MOST_SIDE).likelihood
+    best = min(blurs, key=lambda blur: _cost(likelihood, blur.zoomed(RATIO**-index)))
     if index:
         rival = zoomed(rival, RATIO**-index)
-    return best if costs[best] < judge.spectral_cost(rival) + judge.cost_of_entries(rival) + _FAVOUR else None
+    to_beat = likelihood.spectral_cost(rival) + likelihood.cost_of_entries(rival) + _FAVOUR
+    return best if _cost(likelihood, best.zoomed(RATIO**-index)) < to_beat else None
 
 
-def _cost(judge: Judge, blur: Round) -> float:
-    return judge.spectral_cost(blur.kernel())
+def _cost(likelihood: Likelihood, blur: Round) -> float:
+    return likelihood.spectral_cost(blur.kernel())
 
 
 def _fitting_level(width: float) -> int:
@@ -81,14 +78,14 @@ def _fitting_level(width: float) -> int:
     return max(0, math.ceil(math.log(width / _FITTING_WIDTH, RATIO)))
 
 
-def _likeliest_disk(judge: Judge, check: Callable[[], None]) -> Round:
+def _likeliest_disk(likelihood: Likelihood, check: Callable[[], None]) -> Round:
     """A disk has rings of zeros in its spectrum, which give its radius precisely."""
 
     def cost(radius: float) -> float:
         check()
-        return _cost(judge, Round(radius, 0))
+        return _cost(likelihood, Round(radius, 0))
 
-    largest = min(_RADII[1], _LARGEST_SHARE * min(judge.shape))
+    largest = min(_RADII[1], _LARGEST_SHARE * min(likelihood.shape))
     rough = min(np.exp(np.arange(math.log(_RADII[0]), math.log(largest), math.log(_RADIUS_STEP))), key=cost)
     bounds = (rough / _RADIUS_STEP, rough * _RADIUS_STEP)
     return Round(float(minimize_scalar(cost, bounds=bounds, options={"xatol": 0.01 * rough}).x), 0.0)
@@ -111,7 +108,7 @@ def _softened(blur: Round, photo: Level, noise: float) -> Round:
     equations = frame.equations(frame.strong_edges(blur.kernel(), last_price(noise)), side)
 
     def unexplained(softness: float) -> float:
-        return -equations.explained(with_side(Round(blur.radius, softness).kernel(), side))
+        return -float(equations.explained(with_side(Round(blur.radius, softness).kernel(), side)))
 
     best = minimize_scalar(unexplained, bounds=(_LEAST_SOFTNESS, widest), options={"xatol": 0.02})
     return Round(blur.radius, float(best.x))

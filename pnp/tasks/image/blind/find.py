@@ -1,6 +1,6 @@
-"""From a photograph to the one blur that explains it best, if there is any."""
+"""From a photograph to the blur whose undoing is expected to gain most, if any gains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,70 +9,125 @@ from torch import Tensor
 from pnp.noise.white import noise_level
 from pnp.tasks.image.blind import kernels
 from pnp.tasks.image.blind.defocus import Round, likeliest_round
-from pnp.tasks.image.blind.evenness import sharp_and_blurred
+from pnp.tasks.image.blind.judge import Judge, Verdict, width_of
+from pnp.tasks.image.blind.page import find_page_kernel
 from pnp.tasks.image.blind.parts import telling_parts
-from pnp.tasks.image.blind.pyramid import Level
-from pnp.tasks.image.blind.shake import CONTRAST, LEAST_GAIN, Shake, find_shake
+from pnp.tasks.image.blind.photograph import Photograph
+from pnp.tasks.image.blind.pyramid import RATIO, Level
+from pnp.tasks.image.blind.roll.search import LEAST_SIDE, find_roll
+from pnp.tasks.image.blind.shake import CONTRAST, find_shakes
 
 SMALLEST_SIDE = 48
 
-# All the numbers here are judgements.
-_ROUNDNESS = 0.45  # the narrowest width over the widest, from which a blur may be a round one
-_SPIKE = 0.85  # of the power in the core; a sharp scene's own edges and patterns give such a kernel
-_SHARP_WIDTH = 0.9  # pixels; in a photograph with sharp regions, the edges may still be this soft
-_LEAST_WIDTH = 0.55  # those of any photograph are
-_SHARP_SHARE = 0.15  # of the regions
-_BLURRED_SHARE = 0.2
+# These numbers were chosen on the first seed of the sweep, with real photographs in view. Gains are the judge's, in dB.
+_LEAST_GAIN = 0.3
+_LEAST_AGREEMENT = 0.75
+_ENOUGH = 3.0  # the slower searches are not made then
+# Where the judge sees little difference, the simpler kernel wins, or the one that the likelihood prefers.
+_ROUND, _SHAKE, _RUNNER_UP, _PAGE, _PATH = 0.0, -0.25, -0.65, 0.15, -0.5
+_SHARP, _BLURRED = 0.7, 1.4  # widths, in pixels of a copy that is no longer than the next
+_LONGEST_SIDE = 2200
+_SOME = 0.15  # of the edges
+_SLIGHT = 2.0  # pixels; beside sharp parts, a kernel that is no wider would only sharpen the bokeh
+_LEAST_ROLL = 1.0  # pixels at a corner
 
 
 class Found(NamedTuple):
-    kernel: np.ndarray  # a single 1 if there is no blur to undo
+    kernel: np.ndarray  # a grid if the blur varies; a single 1 if there is none to undo
     report: dict[str, Any]
-    # "uneven" if some regions are sharp and some blurred; "unexplained" if all look blurred, but no kernel fits
+    # "uneven" if some regions are sharp and some blurred; "unexplained" if it looks blurred, but no kernel helps
     trouble: str | None = None
 
-
-def find_blur(grey: Tensor, valid: Tensor, check: Callable[[], None]) -> Found:
-    """Of (H, W) light, on the CPU. Only the `valid` pixels count. `check` is called often, and may raise."""
-    spread = float(grey.std())
-    if not spread > 0:
-        return _none()
-    whole = Level(((grey - grey.mean()) * (CONTRAST / spread)).float()[None], valid[None])
-    photo = telling_parts(whole)
-    noise = noise_level(photo.parts.numpy())
-    regions = sharp_and_blurred(whole, noise)
-    has_sharp_regions = regions.sharp >= _SHARP_SHARE
-
-    shake = find_shake(photo, noise, check)
-    kernel, report = _shake_or_round(shake, photo, noise, check)
-    least_width = _SHARP_WIDTH if has_sharp_regions else _LEAST_WIDTH
-    if kernel is None or kernels.widths(kernel)[1] < least_width:
-        if regions.blurred < _BLURRED_SHARE:
-            return _none()
-        return _none("uneven" if regions.sharp else "unexplained")
-    if regions.too_sharp_for(kernel) >= _SHARP_SHARE:
-        return _none("uneven" if regions.blurred else None)
-
-    kernel = kernels.centred(kernel)
-    exact = kernels.with_side(kernel, 2 * kernels.reach(kernel) + 1).double().numpy()
-    return Found(exact / exact.sum(), report | {"kernel_size": len(exact)})
+    @classmethod
+    def of(cls, kernel: Tensor, report: dict[str, Any]) -> "Found":
+        exact = kernels.trimmed(kernel).double().numpy()
+        return cls(exact / exact.sum((-2, -1), keepdims=True), report | {"kernel_size": exact.shape[-1]})
 
 
-def _none(trouble: str | None = None) -> Found:
-    return Found(np.ones((1, 1)), {"blur": "none"}, trouble)
+class Candidate(NamedTuple):
+    kernel: Tensor
+    report: dict[str, Any]
+    verdict: Verdict
+    favour: float  # dB
+
+    @property
+    def merit(self) -> float:
+        """A kernel that sharpens some parts and spoils others has none, whatever it gains on average."""
+        is_sure = self.verdict.gain + max(self.favour, 0) > _LEAST_GAIN and self.verdict.agreement > _LEAST_AGREEMENT
+        return self.verdict.gain + self.favour if is_sure else -np.inf
 
 
-def _shake_or_round(
-    shake: Shake, photo: Level, noise: float, check: Callable[[], None]
-) -> tuple[Tensor | None, dict[str, Any]]:
-    narrowest, widest = kernels.widths(shake.kernel)
-    is_shake = shake.gain > LEAST_GAIN and kernels.core_share(shake.kernel) < _SPIKE
-    if is_shake and narrowest < _ROUNDNESS * widest:
-        return shake.kernel, {"blur": "shake"}
-    blur = likeliest_round(photo, noise, narrowest, shake.kernel if is_shake else None, check)
-    if blur is not None:
-        return blur.kernel(), _described(blur)
-    return shake.kernel if is_shake else None, {"blur": "shake"}
+def find_blur(photo: Photograph, check: Callable[[], None]) -> Found:
+    """`check` is called often, and may raise."""
+    judge = Judge(photo)
+    if not photo.light.std() > 0:
+        return left_alone(judge)
+    candidates: list[Candidate] = []
+    for family in _families(judge, check):
+        candidates += family
+        if max(each.merit for each in candidates) > _ENOUGH:
+            break
+    best = max(candidates, key=lambda each: each.merit)
+    if best.merit == -np.inf or (width_of(best.kernel) < _SLIGHT and _trouble(judge) == "uneven"):
+        return left_alone(judge)
+    sureness = {"expected_gain": round(best.verdict.gain, 1), "agreement": round(best.verdict.agreement, 2)}
+    return Found.of(best.kernel, best.report | sureness)
+
+
+def left_alone(judge: Judge) -> Found:
+    return Found(np.ones((1, 1)), {"blur": "none"}, _trouble(judge))
+
+
+def _trouble(judge: Judge) -> str | None:
+    """By the looks of the photograph alone."""
+    if not judge.photo.light.std() > 0:
+        return None
+    levels = judge.level_for(max(judge.photo.shape) / _LONGEST_SIDE)
+    verdict = judge.verdict_at(levels, kernels.point())
+    if verdict.share_wider_than(RATIO**levels * _BLURRED) < _SOME:
+        return None
+    return "uneven" if verdict.share_wider_than(RATIO**levels * _SHARP) < 1 - _SOME else "unexplained"
+
+
+def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidate]]:
+    """The candidates of one search after another, from the quickest."""
+    photo = judge.photo
+    light = (photo.light - photo.light.mean()) * (CONTRAST / photo.light.std())
+    parts = telling_parts(Level(light[None], photo.valid[None]))
+    noise = noise_level(parts.parts.numpy())
+
+    def judged(kernel: Tensor, favour: float, report: dict[str, Any] | None = None) -> Candidate:
+        check()
+        return Candidate(kernel, report or {"blur": "shake"}, judge.verdict(kernel), favour)
+
+    likeliest, *others = find_shakes(parts, noise, check)
+    shakes = [judged(likeliest, _SHAKE), *(judged(kernel, _RUNNER_UP) for kernel in others)]
+    if photo.is_encoded and shakes[0].merit == -np.inf:
+        # In light, the ringing of lamps is magnified in the shadows. The solver then keeps the curve, and so may we.
+        as_shown = Photograph(photo.shown(photo.light), photo.valid, is_encoded=False)
+        shakes.append(shakes[0]._replace(verdict=Judge(as_shown).verdict(likeliest)))
+    blur = likeliest_round(parts, noise, likeliest, check)
+    rounds = [] if blur is None else [judged(blur.kernel(), _ROUND, _described(blur))]
+    if blur is not None and blur.radius and rounds[0].merit > -np.inf:
+        yield rounds  # the zeros of the spectrum have settled it, more exactly than the judge could
+        return
+    yield shakes + rounds
+
+    page = find_page_kernel(parts, likeliest, check)
+    if page is not None:
+        shakes.append(judged(page, _PAGE))
+        yield shakes[-1:]
+
+    # One pattern can mislead the search of the whole frame, but seldom that of all its parts.
+    if min(photo.shape) >= LEAST_SIDE:
+        best = max(shakes, key=lambda each: (each.merit, each.verdict.gain))
+        width = best.verdict.width() if best.verdict.gain > _LEAST_GAIN else judge.apparent_width
+        roll = find_roll(judge, best.kernel, width, check)
+        if roll.corner_shift < _LEAST_ROLL:
+            yield [judged(roll.grid.mean((0, 1)), _PATH)]
+        else:
+            report = {"blur": "rolled shake", "roll": round(roll.corner_shift, 1)}
+            yield [Candidate(roll.grid, report, roll.verdict, _PATH)]
 
 
 def _described(blur: Round) -> dict[str, Any]:

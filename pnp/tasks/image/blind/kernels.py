@@ -1,4 +1,7 @@
-"""What is done to a kernel between estimates. Here each is square, of an odd side and of unit sum."""
+"""What is done to a kernel between estimates. Here each is square, of an odd side and of unit sum.
+
+`with_side`, `reach`, `trimmed` and `zoomed` take a grid of them too.
+"""
 
 import math
 
@@ -24,21 +27,25 @@ def offsets(side: int) -> Tensor:
 
 def with_side(kernel: Tensor, side: int) -> Tensor:
     """Padded or cropped about its middle."""
-    return F.pad(kernel, [(side - len(kernel)) // 2] * 4)
+    return F.pad(kernel, [(side - kernel.shape[-1]) // 2] * 4)
 
 
 def reach(kernel: Tensor) -> int:
     """From the middle to the furthest light, along either axis."""
-    return int((kernel.nonzero() - len(kernel) // 2).abs().max())
+    return int((kernel.nonzero()[:, -2:] - kernel.shape[-1] // 2).abs().max())
 
 
 def zoomed(kernel: Tensor, factor: float) -> Tensor:
     """For an image that is `factor` times as large."""
     side = 2 * math.ceil((reach(kernel) + 1) * factor) + 1
-    distances = (offsets(side)[:, None] - factor * offsets(len(kernel))).abs()
+    distances = (offsets(side)[:, None] - factor * offsets(kernel.shape[-1])).abs()
     shares = (1 - distances / max(factor, 1)).clamp_min(0)
     resampled = shares @ kernel @ shares.T
-    return resampled / resampled.sum()
+    return resampled / resampled.sum((-2, -1), keepdim=True)
+
+
+def trimmed(kernel: Tensor) -> Tensor:
+    return with_side(kernel, 2 * reach(kernel) + 1)
 
 
 def tidied(kernel: Tensor, faintest: float, haze: float) -> Tensor:

@@ -30,7 +30,7 @@ _SPARSITY_WEIGHT = 4  # twice a likelihood's, since only sparsity tells a kernel
 _COST_OF_AN_ENTRY = 3  # pixels' worth; each fits a little of any photograph
 
 
-class Judge:
+class Likelihood:
     """For grey parts of a photograph, (N, H, W). Only the `valid` pixels count."""
 
     def __init__(self, parts: Tensor, valid: Tensor) -> None:
@@ -98,6 +98,12 @@ def evened_gradients(parts: Tensor, valid: Tensor) -> Tensor:
     gradients /= torch.from_numpy(abs(contrast) + _LEAST_CONTRAST * contrast.mean() + NEGLIGIBLE_POWER).sqrt()
     height, width = gradients.shape[2:]
     return gradients * _fade(height, reach)[:, None] * _fade(width, reach)
+
+
+def evened(part: Tensor, valid: Tensor) -> Tensor:
+    """One (H, W) part whose gradients are evened, and of about unit size."""
+    shape = tuple(part.shape)
+    return irfft2(_integrated(evened_gradients(part[None], valid[None]), shape), shape)[0]
 
 
 def _fade(length: int, reach: int) -> Tensor:

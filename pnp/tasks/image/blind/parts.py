@@ -1,10 +1,14 @@
 """The parts of a large photograph that show its blur best."""
 
+import math
+from itertools import pairwise, product
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from pnp.tasks.image.blind.pyramid import Level
+from pnp.tasks.image.kernel_grid import Box
 
 _MOST_PIXELS = 900 * 900  # of a photograph that is taken whole
 _SIDE = 640  # of a part: room for a blur of over 100 pixels
@@ -34,6 +38,30 @@ def telling_parts(photo: Level) -> Level:
         torch.stack([image[window] for window in windows]),
         torch.stack([photo.valid[0][window] for window in windows]),
     )
+
+
+def spread_boxes(photo: Level, side: int, count: int) -> list[Box]:
+    """The frame is divided into about `count` regions, and each gives its box with most edges. Boxes may overlap."""
+    shape = photo.parts.shape[1:]
+    height, width = (min(side, length) for length in shape)
+    scores = _edge_scores(photo, height // _COARSENESS - 1, width // _COARSENESS - 1)
+    rows = min(max(round(math.sqrt(count * shape[0] / shape[1])), 1), count)
+    boxes = []
+    for tops, lefts in product(*map(_starts, shape, (height, width), (rows, round(count / rows)))):
+        region = scores[tops[:, None] // _COARSENESS, lefts // _COARSENESS]
+        row, column = divmod(int(region.argmax()), len(lefts))
+        top, left = int(tops[row]), int(lefts[column])
+        boxes.append((slice(top, top + height), slice(left, left + width)))
+    return boxes
+
+
+def _starts(length: int, side: int, regions: int) -> list[Tensor]:
+    """For each region along one axis, where its box may begin."""
+    regions = min(regions, math.ceil(2 * length / side) - 1)
+    if regions * side >= length:  # there is no room to choose
+        return list(torch.linspace(0, length - side, regions).long()[:, None])
+    bounds = [length * index // regions for index in range(regions + 1)]
+    return [torch.arange(start, end - side + 1, _COARSENESS) for start, end in pairwise(bounds)]
 
 
 def _edge_scores(photo: Level, rows: int, columns: int) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from pnp.tasks.image.blind.adam import descended
 from pnp.tasks.image.blind.kernels import offsets
 
 LONGEST = 27  # pixels; a longer path is looked for in a smaller image
@@ -53,7 +54,6 @@ class _Paths(NamedTuple):
         return self.knots @ basis[0, 0], (self.lingering @ basis[0, 0]).softmax(-1)
 
 
-@torch.inference_mode(False)  # the search takes gradients, whatever its caller does
 def likeliest_path(gradients: Tensor) -> Tensor:
     """As a kernel, from `evened_gradients`."""
     spectrum = _Spectrum(gradients)
@@ -123,20 +123,9 @@ def _drawn() -> _Paths:
     return _Paths(knots * (lengths / extents).view(-1, 1, 1), torch.zeros(_DRAWN, _KNOTS), torch.zeros(_DRAWN, 2))
 
 
-@torch.enable_grad()
 def _improved(spectrum: _Spectrum, paths: _Paths, place_rate: float, steps: int) -> _Paths:
-    """By Adam. It is spelled out, since torch's own takes seconds to import."""
     rates = (place_rate, _OTHER_RATE, _OTHER_RATE)
-    parts = [part.clone().requires_grad_() for part in paths]
-    means = [torch.zeros_like(part) for part in parts]
-    squares = [torch.zeros_like(part) for part in parts]
-    for step in range(1, steps + 1):
-        slopes = torch.autograd.grad(spectrum.cost(_Paths(*parts)).sum(), parts)
-        for part, slope, mean, square, rate in zip(parts, slopes, means, squares, rates, strict=True):
-            mean.lerp_(slope, max(0.3, 1 / step))
-            square.lerp_(slope**2, max(0.1, 1 / step))
-            part.data.addcdiv_(mean, square.sqrt() + 1e-8, value=-rate)
-    return _Paths(*(part.detach() for part in parts))
+    return _Paths(*descended(lambda *parts: spectrum.cost(_Paths(*parts)), paths, rates, steps))
 
 
 def _as_kernel(path: _Paths) -> Tensor:

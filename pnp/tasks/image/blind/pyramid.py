@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp.tasks.image.blind.edges import Frame
-from pnp.tasks.image.blind.likelihood import Judge
+from pnp.tasks.image.blind.likelihood import Likelihood
 
 RATIO = 2**0.5  # of one level's side to the next's
 
@@ -37,5 +37,5 @@ class Level:
         return Frame(self.parts, self.valid, side)
 
     @cached_property
-    def judge(self) -> Judge:
-        return Judge(self.parts, self.valid)
+    def likelihood(self) -> Likelihood:
+        return Likelihood(self.parts, self.valid)

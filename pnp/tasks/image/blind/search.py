@@ -1,12 +1,10 @@
 """The kernel of a photograph that came without one."""
 
-import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from pnp.automatic.options import Choices
@@ -16,7 +14,8 @@ from pnp.operators.transfer_curves import srgb_to_light
 from pnp.solvers import Result
 from pnp.tasks.image.blind.defocus import Round
 from pnp.tasks.image.blind.find import SMALLEST_SIDE, find_blur
-from pnp.tasks.image.highlights import clipping_level
+from pnp.tasks.image.blind.photograph import Photograph, unclipped
+from pnp.tasks.image.blind.refocus import find_focus
 from pnp.tasks.image.padding_detection import filled_in, find_padding, with_rim
 
 SUSPECTS = "the blur may differ over the frame, or was not found well; crop to the part that matters, or give a kernel"
@@ -24,18 +23,17 @@ _NO_BLUR = "No blur was found, so the image was left as it is; to sharpen it all
 _UNEVEN = doubt(
     "uneven-blur",
     "Parts of the image are sharp and parts blurred, as with a moving subject or a shallow focus. No single kernel "
-    "explains that, so the image was left as it is; crop it to the blurred part, or give a kernel.",
+    "explains that, so the image was left as it is; to sharpen what is out of focus, use --refocus (refocus=True in "
+    "Python), or else crop it to the blurred part.",
 )
 _UNEXPLAINED = doubt(
     "unexplained-blur",
-    "The image looks blurred, but no kernel was found that explains it, so it was left as it is; "
+    "The image looks blurred, but no kernel was found that would mend it, so it was left as it is; "
     "crop it to a part with strong edges, or give a kernel.",
 )
 _DOUBTS = {"uneven": _UNEVEN, "unexplained": _UNEXPLAINED}
 
 _ANY_BLUR = Round(0, 2)  # stands in for the kernel while padding is looked for
-_CLIPPED_FRINGE = 2  # pixels
-_MOST_CLIPPED = 0.15  # of the image; more is white paper, whose edges are all that there is to go by
 
 
 class Blind(NamedTuple):
@@ -44,8 +42,9 @@ class Blind(NamedTuple):
     doubts: list[Diagnostic]
 
 
+@torch.inference_mode(False)  # the search takes gradients, whatever its caller does
 @torch.no_grad()
-def find_kernel(x: Tensor, white: float | None, all_data: bool, choices: Choices) -> Blind:
+def find_kernel(x: Tensor, white: float | None, all_data: bool, refocus: bool, choices: Choices) -> Blind:
     """Of a (C, H, W) image. It carries the sRGB curve if it has a `white`."""
     if min(x.shape[1:]) < SMALLEST_SIDE:
         raise InputError(
@@ -53,11 +52,11 @@ def find_kernel(x: Tensor, white: float | None, all_data: bool, choices: Choices
             "a side; give a kernel."
         )
 
-    image = x.detach().cpu()
+    image = x.detach().to("cpu", copy=True)
     valid = torch.ones_like(image[0], dtype=torch.bool)
     padding = None
     if not all_data:
-        valid = ~_clipped(image)
+        valid = unclipped(image)
         padding = find_padding(image.numpy(), _ANY_BLUR.kernel().numpy())
     if white is None:
         grey = image.mean(0)
@@ -68,8 +67,10 @@ def find_kernel(x: Tensor, white: float | None, all_data: bool, choices: Choices
         grey = torch.from_numpy(filled_in(grey[None].numpy(), gap)[0])
         valid &= torch.from_numpy(~gap)
 
-    grey = grey * 2.0 ** -math.frexp(float(grey.abs().max()))[1]  # exactly, so that no square overflows
-    found = find_blur(grey, valid, partial(choices.stop_if_cancelled, x))
+    if white is None and grey.max() > grey.min():
+        grey = (grey - grey.min()) / (grey.max() - grey.min())
+    photo = Photograph(grey.float(), valid, is_encoded=white is not None)
+    found = (find_focus if refocus else find_blur)(photo, partial(choices.stop_if_cancelled, x))
     doubts = [_DOUBTS[found.trouble]] if found.trouble else []
     return Blind(found.kernel, found.report, doubts)
 
@@ -81,13 +82,3 @@ def unchanged(x: Tensor, found: Blind) -> Result:
     if not found.doubts:
         note("no-blur", _NO_BLUR)
     return result
-
-
-def _clipped(image: Tensor) -> Tensor:
-    """Clipping makes edges sharper than the blur left them."""
-    level = clipping_level(image)
-    if level is not None:
-        clipped = ndimage.maximum_filter((image.amax(0) > level).numpy(), 2 * _CLIPPED_FRINGE + 1)
-        if clipped.mean() < _MOST_CLIPPED:
-            return torch.from_numpy(clipped)
-    return torch.zeros_like(image[0], dtype=torch.bool)

@@ -69,7 +69,7 @@ _SURVIVORS = 2
 _SETTLED_WIDTH = 2.0  # pixels of a level
 _COST_OF_A_SPIKE = 0.1
 _SPREAD_OUT = 0.5  # of the power in the core; less gains no more, or specks of noise would win
-LEAST_GAIN = 0.015  # a kernel gains less by chance
+_LEAST_GAIN = 0.015  # a kernel gains less by chance
 
 
 @dataclass
@@ -79,15 +79,9 @@ class _Candidate:
     widest: float  # the side that its support may reach, at full size
 
 
-class Shake(NamedTuple):
-    kernel: Tensor
-    gain: float  # in the judge's cost over no blur, at the level where it was chosen
-
-
-def find_shake(photo: Level, noise: float, check: Callable[[], None]) -> Shake:
-    """`check` is called often, and may raise."""
+def find_shakes(photo: Level, noise: float, check: Callable[[], None]) -> list[Tensor]:
+    """The likeliest kernel first, and then any that lasted as long. `check` is called often, and may raise."""
     running: list[_Candidate] = []
-    gain = 0.0
     is_settled = False
     for index in range(max(start.level for start in _FROM_A_POINT), -1, -1):
         level = photo.smaller(index)
@@ -98,13 +92,15 @@ def find_shake(photo: Level, noise: float, check: Callable[[], None]) -> Shake:
             candidate.kernel = _improved(candidate, level, index, noise)
         if running and not is_settled and (index == 0 or level.parts.numel() > _JUDGED_FROM):
             running = _ranked(running, level)
+            if index == 0:
+                break
             gain = _cost(level, point()) - _cost(level, running[0].kernel)
             # A large blur is judged best here: finer levels add little but noise.
-            is_settled = gain > LEAST_GAIN and widths(running[0].kernel)[1] > _SETTLED_WIDTH
+            is_settled = gain > _LEAST_GAIN and widths(running[0].kernel)[1] > _SETTLED_WIDTH
             running = running[: 1 if is_settled else _SURVIVORS]
             for candidate in running:  # light that a support cuts off would pile up at its edge
                 candidate.widest = _LARGEST_SHARE * min(photo.parts.shape[1:])
-    return Shake(running[0].kernel if running else point(), gain)
+    return [centred(candidate.kernel) for candidate in running]
 
 
 def _ranked(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
@@ -114,15 +110,15 @@ def _ranked(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
 
     def cost(candidate: _Candidate) -> float:
         kernel = candidate.kernel
-        costs = [level.judge.cost_of_marks(kernel)]
-        costs += [copy.judge.cost_of_marks(zoomed(kernel, RATIO**-levels)) for levels, copy in copies.items()]
-        return float(np.mean(costs)) + level.judge.cost_of_entries(kernel) + _cost_of_a_spike(kernel)
+        costs = [level.likelihood.cost_of_marks(kernel)]
+        costs += [copy.likelihood.cost_of_marks(zoomed(kernel, RATIO**-levels)) for levels, copy in copies.items()]
+        return float(np.mean(costs)) + level.likelihood.cost_of_entries(kernel) + _cost_of_a_spike(kernel)
 
     return sorted(candidates, key=cost)
 
 
 def _cost(level: Level, kernel: Tensor) -> float:
-    return level.judge.cost(kernel) + _cost_of_a_spike(kernel)
+    return level.likelihood.cost(kernel) + _cost_of_a_spike(kernel)
 
 
 def _cost_of_a_spike(kernel: Tensor) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import PchipInterpolator
 
-_LEAST_SIDE = 5  # a smaller kernel was written by hand, and has no margin in which to see a background
+LEAST_SIDE = 5  # a smaller kernel was written by hand, and has no margin in which to see a background
 _RIM_SHARE = 1 / 8  # of each side; the patches at the rim in which the background is measured
 _FLATNESS = 0.1  # of its level, by which a background may vary; a PSF's own tails fall far faster
 _STANDARD_ERRORS = 3  # what is within this many of 0 may be noise
@@ -30,13 +30,13 @@ def prepare(
     A PSF that needs nothing is returned as it is.
     """
     done = []
-    if min(psf.shape) >= _LEAST_SIDE:
+    if min(psf.shape) >= LEAST_SIDE:
         wrapped = _wrapped_axes(psf)
         if wrapped:
             psf = np.fft.fftshift(psf, wrapped)
             done.append("moved its centre from the corner to the middle")
 
-        level, noise = _background(psf)
+        level, noise = background(psf)
         if level:
             psf = _without_noise(psf - level, noise)
             done.append(f"subtracted a background of {level:.4g}")
@@ -119,7 +119,7 @@ def _wrapped_axes(psf: np.ndarray) -> list[int]:
     return axes
 
 
-def _background(psf: np.ndarray) -> tuple[float, float]:
+def background(psf: np.ndarray) -> tuple[float, float]:
     """The level of an even background, or 0 if there is none; and the noise on it.
 
     Out of focus a widefield PSF fills the frame, and that light is no background. So only the rim
