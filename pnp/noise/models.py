@@ -1,6 +1,6 @@
 """The kinds of noise, and the data term that each calls for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,11 @@ class PhotonNoise(Noise):
     def photon(self) -> float:
         """The size of one count."""
         return self.sigma**2 / self.mean
+
+    def under(self, light: float) -> "PhotonNoise":
+        """That of the same camera, for data whose mean is `light`."""
+        mean = max(light - self.zero, _DARKEST_SHARE * self.mean)
+        return replace(self, sigma=(self.photon * mean) ** 0.5, mean=mean)
 
     def with_padding_kept(self, data: Tensor, image: Tensor) -> Tensor:
         """Values far below the camera's offset are padding or a label, not counts, and stay as they are."""

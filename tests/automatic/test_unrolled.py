@@ -43,7 +43,7 @@ def test_the_data_step_solves_its_normal_equations(monkeypatch):
     A = Mask(pattern((6, 6))) @ Window(shape, (6, 6), (1, 1)) @ Blur(kernel(3, 3), shape)
     guess = random(1, *shape)
     y = A(random(1, *shape, seed=4))
-    step = bundled_unrolled(True).planner(CONDITIONS)[0]
+    step = bundled_unrolled(True).planner(CONDITIONS)[0]._replace(relaxation=1.0)
     problem = Problem(A, y, guess, TransferCurve(), CONDITIONS)
 
     matrix = np.stack([A(unit.view(1, *shape)).flatten() for unit in torch.eye(64).double()], 1)
@@ -61,7 +61,7 @@ def test_the_direct_solves_of_an_open_frame_agree_with_many_steps_of_conjugate_g
     shape = tuple(side + 14 for side in FRAME.shape)
     A = Window(shape, FRAME.shape, (6, 6)) @ Blur(SHAKE, shape)
     problem = Problem(A, y, A.first_guess(y), TransferCurve(), CONDITIONS)
-    step = bundled_unrolled(True).planner(CONDITIONS)[0]
+    step = bundled_unrolled(True).planner(CONDITIONS)[0]._replace(relaxation=1.0)
     direct = problem.data_step(problem.first_state(), step)
     monkeypatch.setattr("pnp.operators.margins._WIDEST_BAND", 0)
     monkeypatch.setattr("pnp.solvers.unrolled_problem._FIRST_CG_STEPS", 60)

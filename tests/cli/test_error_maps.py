@@ -49,7 +49,8 @@ def test_each_slice_and_channel_of_a_stack_has_its_map():
     levels = np.array([[5, 10], [20, 40], [80, 160]])[..., None, None]
     stack = np.random.default_rng(0).normal(2000, levels, (3, 2, 32, 32)).astype(np.uint16)
     tifffile.imwrite("stack.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
-    assert main(["denoise", "stack.tif", "-o", "out.tif", "--uncertainty", "map.tif", "--prior", "tv"]) == 0
+    command = "denoise stack.tif -o out.tif --uncertainty map.tif --prior tv --neighbours 0"
+    assert main(command.split()) == 0
     maps = tifffile.imread("map.tif")
     assert maps.shape == stack.shape and (np.diff(maps.mean((2, 3)).ravel()) > 0).all()
 

@@ -52,6 +52,8 @@ def status(words: list[str]) -> int:
 @pytest.mark.parametrize(("task", "option"), FLAGS)
 def test_absurd_values_are_refused_by_name(task, option):
     for value in (*VALUES.get(option.kind, ()), ""):
+        if value == "0" and option.limits and option.limits[0] == 0:
+            continue
         with pytest.raises(InputError, match=option.flag):
             read_command([task, "in.npy", "-o", "out.npy", f"{option.flag}={value}"])
 

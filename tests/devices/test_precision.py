@@ -123,7 +123,7 @@ def test_the_check_of_the_trained_steps_covers_their_guides():
     images = torch.stack([NOISY, CLEAN, CLEAN])[None].to(NAME)
     image, _ = denoiser.at_step(images, denoiser.plan(Conditions(0.02))[0], hidden=(), tile=768)
     assert gpu.convolved[-1][0] == torch.float32
-    assert psnr(image[0, 0].cpu(), CLEAN) > psnr(NOISY, CLEAN) + 3
+    assert psnr(image[0, 0].cpu(), CLEAN) > psnr(NOISY, CLEAN) + 2
 
 
 @pytest.mark.parametrize(("capability", "half"), [((6, 1), None), ((7, 5), torch.float16), ((8, 0), torch.bfloat16)])

@@ -1,4 +1,4 @@
-"""The bundled files stand for the formats: all but `steps-grey` are the bytes that release 0.2.0 wrote."""
+"""The bundled files stand for the formats, whose tensors have the names and shapes that release 0.2.0 wrote."""
 
 import pytest
 import torch
@@ -7,11 +7,13 @@ from safetensors.torch import load, load_file, save_file
 from pnp._bundled import MODELS
 from pnp.errors import InputError
 from pnp.networks.files import to_bytes
+from pnp.networks.judge import load_judge
 from pnp.networks.noise_estimator import load_noise_estimator
 from pnp.networks.recognise import load_network
-from pnp.networks.unrolled import UnrolledNetwork, bundled_unrolled, load_unrolled
+from pnp.networks.unrolled import UnrolledNetwork, load_unrolled
 
 LOADERS = {
+    "judge": load_judge,
     "grey": load_network,
     "coarse-colour": load_network,
     "gauge": load_noise_estimator,
@@ -48,15 +50,3 @@ def test_unrolled_weights_of_another_version_are_refused(tmp_path, version, advi
     save_file({"head.weight": torch.zeros(1)}, path, {"format": "pnp-restore-steps", "format_version": version})
     with pytest.raises(InputError, match=f"format version {version}.*{advice}"):
         load_unrolled(path, 1)
-
-
-def test_the_grey_network_skips_a_hidden_state_that_would_change_nothing():
-    images = torch.rand(1, 3, 16, 16, generator=torch.Generator().manual_seed(0))
-    conditions = (torch.full((1, 1, 1, 1), 0.05), torch.zeros(1, 64, 1, 1))
-    trainable = load_unrolled(MODELS / "steps-grey.safetensors", 1)
-    hidden = trainable(images, *conditions, 0).hidden
-    denoised, nudge = trainable(images, *conditions, 1, hidden).images.split(1, 1)
-
-    answer = bundled_unrolled(True)(images, *conditions, 1)
-    assert answer.hidden is None and hidden.any() and not nudge.any()
-    torch.testing.assert_close(answer.images, denoised)

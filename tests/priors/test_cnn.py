@@ -15,7 +15,7 @@ NOISY = CAMERA + 0.1 * random(256, 256, dtype=torch.float32)
 
 def test_the_weights_are_small():
     sizes = [path.stat().st_size for path in MODELS.glob("*.safetensors")]
-    assert sizes and sum(sizes) < 20e6
+    assert sizes and sum(sizes) < 24e6
 
 
 def test_gain_and_offset_pass_through_and_zero_noise_changes_nothing():

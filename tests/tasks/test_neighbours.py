@@ -120,3 +120,10 @@ def test_frames_whose_signal_comes_late_share_estimates_of_their_own(tmp_path):
     assert main(["deblur", str(tmp_path / "in.tif"), "--kernel", "gaussian:1", "-o", str(tmp_path / "out.npy")]) == 0
     alone = pnp.deblur(frames[-1], pnp.io.read_kernel("gaussian:1")).image
     np.testing.assert_allclose(np.load(tmp_path / "out.npy")[-1], alone, atol=0.01)
+
+
+def test_a_far_noisier_neighbour_does_no_harm():
+    scene = sample("camera", 64)
+    stack = np.random.default_rng(0).normal(scene, np.array([0.01, 0.05, 0.2])[:, None, None], (3, 64, 64))
+    together, alone = (pnp.denoise(stack, neighbours=count).image for count in (2, 0))
+    assert all(psnr(ours, scene) > psnr(own, scene) - 0.2 for ours, own in zip(together, alone, strict=True))

@@ -12,7 +12,6 @@ from pnp.tasks.image.deblur import Deblur
 from pnp.tasks.image.softness import thicknesses
 from pnp.tasks.image.spectrum import fit_spectrum
 from tests.blur_support import CAMERA, gaussian, hook, photographed
-from tests.support import psnr
 
 SCENE = CAMERA[20:220, 30:230]
 PATH = hook(18, 31)
@@ -36,13 +35,14 @@ def as_if_found(frame, kernel):
 
 @pytest.mark.filterwarnings("ignore::pnp.errors.InputWarning")
 def test_a_kernel_that_was_found_too_thick_leaves_the_scene_as_soft_as_it_was_and_a_given_one_is_undone_whole():
-    frame, truth = photographed(ndimage.gaussian_filter(SCENE, 0.4), PATH, 0.002)
+    frame, _ = photographed(ndimage.gaussian_filter(SCENE, 0.4), PATH, 0.002)
     estimate = ndimage.rotate(THICK_PATH, 8, reshape=False, order=1)
     ours = as_if_found(frame, estimate)
     crisp = pnp.deblur(frame, estimate)
     assert 0.7 < ours.settings["softness"] <= 1.2
     assert "softness" not in crisp.settings
-    assert psnr(ours.image, truth) > psnr(crisp.image, truth) + 0.5
+    expected = ndimage.gaussian_filter(crisp.image, ours.settings["softness"], mode="nearest")
+    np.testing.assert_allclose(ours.image, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("kernel", [PATH, THICK_PATH, gaussian(1.5)], ids=["thin", "thick", "round"])

@@ -11,6 +11,7 @@ from pnp.automatic.arrays import with_image
 from pnp.automatic.callbacks import shown_as
 from pnp.diagnostics import silenced
 from pnp.errors import Cancelled
+from pnp.noise.models import PhotonNoise
 from pnp.solvers import Result
 from pnp.tasks.image.exposures import EXPOSURES, shadows_ceiling, with_shadows
 from pnp.tasks.image.layout import laid_out_as
@@ -90,7 +91,10 @@ def _harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
         if not task.model_error and is_futile(removed):
             with_image(result, torch.where(x.isfinite(), x, result.image.to(x.device)))
             return attempt
-        if looks_like_noise(removed, estimates.noise, task.model_error, is_guess=0 < fallback < _GENTLER_ATTEMPTS):
+        noise = estimates.noise
+        if isinstance(noise, PhotonNoise):  # the estimates may be those of a dimmer or a brighter frame
+            noise = noise.under(float(estimates.units.inward(x.detach()).nanmean()))
+        if looks_like_noise(removed, noise, task.model_error, is_guess=0 < fallback < _GENTLER_ATTEMPTS):
             if carries_flux(removed, estimates.noise):
                 with_image(result, with_flux(result.image, x, moves_light=bool(task.model_error)))
             if is_all_there_was(removed, estimates.noise):

@@ -30,6 +30,8 @@ _FLOW_SMOOTHNESS = 40
 _FLOW_WINDOW = 16  # pixels, as a Gaussian's standard deviation, like the next two
 _LIKENESS_WINDOW = 2.5
 _DETAIL_WIDTH = 8
+_SAME_NOISE = 1.1  # the residuals of equally noisy slices differ by up to this factor
+_MOST_NOISE = 1e3
 _LEAST_CORRELATION = 0.6  # of two slices' detail, or they are unrelated pages
 
 
@@ -49,15 +51,17 @@ def averaged(own: Slice, others: Sequence[Slice], sigma: np.ndarray) -> tuple[np
     slices = [own, *(each for each in aligned if _is_related(each, own, sigma))]
     if len(slices) == 1:
         return None
-    weights = _weights(slices, sigma)
-    change = sum(weight * (each.data - own.data) for weight, each in zip(weights, slices, strict=True))
     # Slices may share their noise, as those of a reconstruction or a compressed film do.
     residuals = np.stack([((each.data - each.denoised) / sigma).ravel() for each in slices])
     products = (residuals @ residuals.T).astype(float)
     lengths = np.sqrt(products.diagonal()) + np.finfo(np.float32).tiny
     correlations = (products / np.outer(lengths, lengths)).clip(0).astype(np.float32)
     np.fill_diagonal(correlations, 1)
-    left = np.sqrt(np.sum(weights * np.tensordot(correlations, weights, 1), 0))
+    levels = (lengths / lengths[0] / _SAME_NOISE).clip(1, _MOST_NOISE).astype(np.float32)  # over the slice's own
+    weights = _weights(slices, sigma, levels)
+    change = sum(weight * (each.data - own.data) for weight, each in zip(weights, slices, strict=True))
+    noises = weights * levels[:, None, None]
+    left = np.sqrt(np.sum(noises * np.tensordot(correlations, noises, 1), 0))
     return np.asarray(change), left * (TUNED.level + (1 - TUNED.level) * left**2)
 
 
@@ -98,7 +102,7 @@ def _is_related(other: Slice, own: Slice, sigma: np.ndarray) -> bool:
     return bool(difference < (1 - _LEAST_CORRELATION) * np.mean(first**2 + second**2))
 
 
-def _weights(slices: Sequence[Slice], sigma: np.ndarray) -> np.ndarray:
+def _weights(slices: Sequence[Slice], sigma: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Those that minimise the bias of the average plus the cost of its noise, around each pixel: (slices, H, W).
 
     Opposite differences cancel in that bias, so a steady change from slice to slice is averaged too.
@@ -119,7 +123,7 @@ def _weights(slices: Sequence[Slice], sigma: np.ndarray) -> np.ndarray:
     for index, each in enumerate(unsmoothed):
         finest = _blurred(np.mean(each**2, 0), _LIKENESS_WINDOW)[::2, ::2] - squares[..., index]
         costs[..., index, index] += TUNED.fine_cost * (finest - TUNED.chance_difference).clip(0)
-    costs = costs / TUNED.noise_cost + np.eye(count)
+    costs = costs / TUNED.noise_cost + np.diag(levels[1:] ** 2)
 
     # Each is over the weight of the slice itself. One may be negative, where the change from slice to slice is curved.
     ratios = np.linalg.solve(costs, np.ones((count, 1)))[..., 0].astype(np.float32)

@@ -22,10 +22,13 @@ SMALLEST_SIDE = 48
 # These numbers were chosen on the first seed of the sweep, with real photographs in view. Gains are the judge's, in dB.
 _LEAST_GAIN = 0.3
 _LEAST_AGREEMENT = 0.75
+_AGREEMENT_IF_SLIGHT = 0.9  # a slight blur is the hardest to tell from a scene's own softness
+_PLAIN_LOSS = -1.0
+_LEAST_KURTOSIS = 4.0  # a Gaussian's is 3
 _ENOUGH = 3.0  # the slower searches are not made then
 # Where the judge sees little difference, the simpler kernel wins, or the one that the likelihood prefers.
 _ROUND, _SHAKE, _RUNNER_UP, _PAGE, _PATH = 0.0, -0.25, -0.65, 0.15, -0.5
-_SHARP, _BLURRED = 0.7, 1.4  # widths, in pixels of a copy that is no longer than the next
+_SHARP, _BLURRED = 0.75, 1.4  # widths, in pixels of a copy that is no longer than the next
 _LONGEST_SIDE = 2200
 _SOME = 0.15  # of the edges
 _SLIGHT = 2.0  # pixels; beside sharp parts, a kernel that is no wider would only sharpen the bokeh
@@ -53,7 +56,8 @@ class Candidate(NamedTuple):
     @property
     def merit(self) -> float:
         """A kernel that sharpens some parts and spoils others has none, whatever it gains on average."""
-        is_sure = self.verdict.gain + max(self.favour, 0) > _LEAST_GAIN and self.verdict.agreement > _LEAST_AGREEMENT
+        least_agreement = _AGREEMENT_IF_SLIGHT if width_of(self.kernel) < _SLIGHT else _LEAST_AGREEMENT
+        is_sure = self.verdict.gain + max(self.favour, 0) > _LEAST_GAIN and self.verdict.agreement > least_agreement
         return self.verdict.gain + self.favour if is_sure else -np.inf
 
 
@@ -102,6 +106,9 @@ def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidat
 
     likeliest, *others = find_shakes(parts, noise, check)
     shakes = [judged(likeliest, _SHAKE), *(judged(kernel, _RUNNER_UP) for kernel in others)]
+    if shakes[0].verdict.gain < _PLAIN_LOSS and not has_edges(photo):
+        yield shakes[:1]  # a smooth field is the blur of many a rougher one, so some kernel would always seem to fit
+        return
     if photo.is_encoded and shakes[0].merit == -np.inf:
         # In light, the ringing of lamps is magnified in the shadows. The solver then keeps the curve, and so may we.
         as_shown = Photograph(photo.shown(photo.light), photo.valid, is_encoded=False)
@@ -128,6 +135,13 @@ def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidat
         else:
             report = {"blur": "rolled shake", "roll": round(roll.corner_shift, 1)}
             yield [Candidate(roll.grid, report, roll.verdict, _PATH)]
+
+
+def has_edges(photo: Photograph) -> bool:
+    """Whether its slopes have heavier tails than a Gaussian's. A small copy has little noise."""
+    small = photo.shown(photo.smaller(4).light)
+    slopes = [each - each.mean() for each in (small.diff(dim=0), small.diff(dim=1))]
+    return any(each.pow(4).mean() > _LEAST_KURTOSIS * each.square().mean() ** 2 for each in slopes)
 
 
 def _described(blur: Round) -> dict[str, Any]:

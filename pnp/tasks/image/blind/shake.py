@@ -100,7 +100,7 @@ def find_shakes(photo: Level, noise: float, check: Callable[[], None]) -> list[T
             running = running[: 1 if is_settled else _SURVIVORS]
             for candidate in running:  # light that a support cuts off would pile up at its edge
                 candidate.widest = _LARGEST_SHARE * min(photo.parts.shape[1:])
-    return [centred(candidate.kernel) for candidate in running]
+    return [centred(candidate.kernel) for candidate in running] or [point()]
 
 
 def _ranked(candidates: list[_Candidate], level: Level) -> list[_Candidate]:
