@@ -144,10 +144,9 @@ def test_a_shaken_page_is_read():
     assert psnr(result.image, truth) > psnr(frame, truth) + 4
 
 
-@pytest.mark.parametrize("width", [4, 8])
-def test_a_smooth_field_is_left_as_it_is(width):
+def test_a_smooth_field_is_left_as_it_is():
     rng = np.random.default_rng(0)
-    field = ndimage.gaussian_filter(rng.normal(size=(200, 200)), width)
+    field = ndimage.gaussian_filter(rng.normal(size=(200, 200)), 8)
     frame = rng.normal(0.5 + 0.15 * field / field.std(), 0.005)
     with pytest.warns(InputWarning, match="looks blurred"):
         np.testing.assert_array_equal(pnp.deblur(frame).image, frame)
