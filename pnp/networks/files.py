@@ -2,17 +2,20 @@
 
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import safetensors
 import safetensors.torch
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from pnp.errors import InputError
 from pnp.io.limits import MAX_NETWORK_BYTES
 from pnp.networks.pickles import read_pickle
+
+Network = TypeVar("Network", bound=nn.Module)
 
 _READABLE_VERSIONS = {
     "pnp-restore-unet": (1, 2),
@@ -36,6 +39,18 @@ def to_bytes(network: Any, notes: Mapping[str, str]) -> bytes:
     return safetensors.torch.save(
         tensors, {**notes, "format": network.file_format, "format_version": str(network.file_version)}
     )
+
+
+def load_own(build: Callable[[], Network], path: Path, kind: str) -> Network:
+    """One of our own networks, whose layout is fixed. `kind` names it in the error."""
+    tensors = {name: value.float() for name, value in read_tensors(path).items()}
+    with torch.device("meta"):  # no first weights are drawn, which would move the user's random numbers on
+        network = build()
+    shapes = {name: value.shape for name, value in network.state_dict().items()}
+    if {name: value.shape for name, value in tensors.items()} != shapes:
+        raise InputError(f"{path}: these are not the weights of {kind}.")
+    network.load_state_dict(tensors, assign=True)
+    return network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
 
 def read_tensors(path: Path) -> dict[str, Tensor]:

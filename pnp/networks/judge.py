@@ -8,8 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from pnp._bundled import MODELS
-from pnp.errors import InputError
-from pnp.networks.files import read_tensors
+from pnp.networks.files import load_own
 from pnp.networks.judge_evidence import NEAR_FEATURES, WHOLE_FEATURES, Evidence
 
 SHARPEST = 0.5  # pixels; it is added to a blur's width, since the scene's own edges hide less
@@ -88,10 +87,4 @@ def bundled_judge() -> JudgeNetwork:
 
 
 def load_judge(path: Path) -> JudgeNetwork:
-    with torch.device("meta"):  # no first weights are drawn, which would move the user's random numbers on
-        judge = JudgeNetwork()
-    tensors = {name: value.float() for name, value in read_tensors(path).items()}
-    if tensors.keys() != judge.state_dict().keys():
-        raise InputError(f"{path}: these are not the weights of a judge of kernels.")
-    judge.load_state_dict(tensors, assign=True)
-    return judge
+    return load_own(JudgeNetwork, path, "a judge of kernels")

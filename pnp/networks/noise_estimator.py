@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from pnp._bundled import MODELS
-from pnp.errors import InputError
-from pnp.networks.files import read_tensors
+from pnp.networks.files import load_own
 from pnp.networks.unet import Block
 
 PATCH = 80  # pixels a side, as it is trained
@@ -88,13 +87,7 @@ def bundled_noise_estimator() -> NoiseEstimator:
 
 
 def load_noise_estimator(path: Path) -> NoiseEstimator:
-    with torch.device("meta"):  # no first weights are drawn, which would move the user's random numbers on
-        estimator = NoiseEstimator()
-    tensors = {name: value.float() for name, value in read_tensors(path).items()}
-    if tensors.keys() != estimator.state_dict().keys():
-        raise InputError(f"{path}: these are not the weights of a noise estimator.")
-    estimator.load_state_dict(tensors, assign=True)
-    return estimator.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return load_own(NoiseEstimator, path, "a noise estimator")
 
 
 def _roughness(patches: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """The unrolled network. Its denoiser also sees its last answer and the first guess, which show what is ringing."""
 
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from pnp._bundled import MODELS
-from pnp.errors import InputError
-from pnp.networks.files import read_tensors
+from pnp.networks.files import load_own
 from pnp.networks.fused import convolve_add
 from pnp.networks.hypernetwork import Hypernetwork
 from pnp.networks.unet import UNet, in_cells
@@ -90,11 +89,4 @@ def bundled_unrolled(is_grey: bool) -> UnrolledNetwork:
 
 
 def load_unrolled(path: Path, channels: int) -> UnrolledNetwork:
-    tensors = {name: value.float() for name, value in read_tensors(path).items()}
-    with torch.device("meta"):  # no first weights are drawn, which would move the user's random numbers on
-        unrolled = UnrolledNetwork(channels)
-    shapes = {name: value.shape for name, value in unrolled.state_dict().items()}
-    if {name: value.shape for name, value in tensors.items()} != shapes:
-        raise InputError(f"{path}: these are not the weights of an unrolled network.")
-    unrolled.load_state_dict(tensors, assign=True)
-    return unrolled.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return load_own(partial(UnrolledNetwork, channels), path, "an unrolled network")
