@@ -54,8 +54,8 @@ class Picture:
     nifti_header : nibabel header, optional
         Holds the affine, and the scaling of stored integers.
     affine : (4, 4) array, optional
-        Of DICOM: from (column, row, slice, 1) to millimetres towards the patient's right, front
-        and head.
+        Of DICOM or ISMRMRD: from (column, row, slice, 1) to millimetres towards the patient's
+        right, front and head.
     mrc_header : record array, optional
         Holds an MRC file's origin and cell.
     time_lapse : bool

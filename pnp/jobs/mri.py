@@ -11,6 +11,7 @@ from pnp.automatic.arrays import rearranged
 from pnp.errors import InputError
 from pnp.io.formats.cfl import COIL_AXIS, MAP_AXIS, SLICE_AXIS
 from pnp.io.mri.kspace import read_maps, read_sampling, read_scan
+from pnp.io.mri.position import affine_of
 from pnp.io.mri.scan import MriScan
 from pnp.io.paths import output_format
 from pnp.jobs.mri_series import CartesianSeries, TrajectorySeries
@@ -47,12 +48,17 @@ def open_kspace(job: Job) -> Iterator[Source]:
         return result
 
     shape = series.shape if planes is None else (len(planes), *series.shape[1:])
+    like = _like(scan, shape, len(indices))
+    if output_format(job.output) == "nifti":  # no other format holds a position
+        like.affine = _affine(scan, series.shape, indices, planes)
+    if like.affine is not None:
+        like.spacing = None  # the affine has it, for the slices that were chosen
     yield Source(
         indices,
         restore,
         view=lambda index: chosen(series.baseline(index)),
         size=prod(series.shape),
-        like=_like(scan, shape, len(indices)),
+        like=like,
         is_stack=len(indices) > 1 and planes is None,
         depth=None if planes is None else len(planes),
     )
@@ -106,6 +112,16 @@ def _like(scan: MriScan, shape: tuple[int, ...], count: int) -> io.Picture:
     if scan.bart_dimensions:
         like.bart_dimensions = _bart_dimensions(scan, scan.bart_dimensions, shape, count)
     return like
+
+
+def _affine(scan: MriScan, shape: tuple[int, ...], indices: list[int], planes: list[int] | None) -> np.ndarray | None:
+    """Of these images of `shape`, or of these planes in each."""
+    if scan.places is None or scan.spacing is None:
+        return None
+    places = [scan.places[index] for index in indices]
+    if planes is not None:
+        places = [place.moved((plane - shape[0] // 2) * scan.spacing[0]) for place in places for plane in planes]
+    return affine_of(places, shape[-2:], scan.spacing)
 
 
 def _bart_dimensions(scan: MriScan, given: tuple[int, ...], shape: tuple[int, ...], count: int) -> tuple[int, ...]:

@@ -1,15 +1,20 @@
 """The images of one MRI file. What has to be guessed is guessed once, for all of them."""
 
+from collections.abc import Hashable
+from functools import cache
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from pnp.automatic.arrays import rearranged
+from pnp.io.formats.cfl import MAP_AXIS
 from pnp.io.mri.scan import MriScan
 from pnp.jobs.source import Keywords
 from pnp.operators import NonUniformFourier
 from pnp.solvers import Result
 from pnp.tasks.mri import inputs
+from pnp.tasks.mri.films import film_numbers, mean_over_time
 from pnp.tasks.mri.kspace_layout import Layout, find_layout
 from pnp.tasks.mri.task import mri
 from pnp.tasks.mri.trajectory import in_cycles
@@ -33,14 +38,19 @@ class CartesianSeries:
             given = [item.maps for item in items if item.maps is not None]
             surveyed_maps = torch.stack(given) if given else None
             self._layout = find_layout(kspace, len(self._sides), surveyed_maps, scan.origin_is_known)
+        self._films = scan.films or self._films_by_sampling()
+        self._mean_of = cache(self._mean_over_time)
 
     def restore(self, index: int, keywords: Keywords) -> Result:
         item = self._as_stored(index).centred(self._layout)
         kspace = self._without_oversampling(item.kspace)
         if item.maps is not None:
             keywords["maps"] = _middle(item.maps.numpy(), kspace.shape[1:])
-        if item.calibration is not None:
-            keywords["calibration"] = self._without_oversampling(item.calibration)
+        calibration = item.calibration
+        if calibration is None and item.maps is None:
+            calibration = self._mean_of(self._films[index])
+        if calibration is not None:
+            keywords["calibration"] = self._without_oversampling(calibration)
         result = mri(kspace, volume=self._scan.is_volume, as_is=True, **keywords)
         return rearranged(result, lambda image: _middle(image, self.shape))
 
@@ -49,6 +59,16 @@ class CartesianSeries:
         kspace = self._as_stored(index).centred(self._layout).kspace.numpy()
         coils = np.fft.ifftn(kspace, axes=range(1, kspace.ndim), norm="ortho")
         return _middle(np.fft.fftshift(np.linalg.norm(coils, axis=0)), self.shape)
+
+    def _films_by_sampling(self) -> list[int]:
+        sampled = np.stack([kspace.any(0) for kspace in self._scan.kspace])
+        if self._scan.bart_dimensions:  # its last axis is the slowest
+            sampled = sampled.reshape(*self._scan.bart_dimensions[:MAP_AXIS:-1], *self._sides)
+        return film_numbers(sampled, len(self._sides)).ravel().tolist()
+
+    def _mean_over_time(self, film: Hashable) -> Tensor | None:
+        frames = [index for index, each in enumerate(self._films) if each == film]
+        return mean_over_time(self._as_stored(index).centred(self._layout).kspace for index in frames)
 
     def _as_stored(self, index: int) -> inputs.Cartesian:
         maps = None

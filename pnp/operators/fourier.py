@@ -48,6 +48,7 @@ class Fourier(Operator):
     def __init__(self, mask: Any, real: bool = False, maps: Any = None) -> None:
         self._mask = Mask(mask)
         self.real = real
+        self.sampled = self._mask.observed
         self.shape = self._mask.shape
         self.out_shape = self.shape
         self.circulant = maps is None
@@ -152,6 +153,7 @@ class SoftSense(Operator):
     def __init__(self, mask: Tensor, maps: Tensor) -> None:
         self._sampling = Fourier(mask)
         self.maps = maps  # (sets, coils, H, W), and orthonormal at each pixel
+        self.sampled = self._sampling.sampled
         self.shape = self._sampling.shape
         self.out_shape = tuple(maps.shape[1:])
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import pnp
 from pnp.cli import main
 from pnp.errors import InputWarning
 from pnp.io import read_kspace
@@ -196,3 +197,71 @@ def test_deepinvs_channels_and_mask(run):
     np.save("mask.npy", np.broadcast_to(np.arange(32) % 9 != 3, (1, 2, 32, 32)))
     assert "real and imaginary" in run(f"k.npy --mask mask.npy {QUICK} -o out.npy")
     assert score(np.load("out.npy"), IMAGE) > 32
+
+
+TURNS = np.arange(32) % 2 == np.arange(2)[:, None]  # the lines of two frames
+
+
+def film(coils, fading=1.0):
+    return noisy(fft(np.stack([coils, fading * coils]))) * TURNS[:, None, :, None]
+
+
+@pytest.mark.parametrize("form", ["array", "raw"])
+def test_frames_that_take_turns_get_their_maps_from_the_mean(run, form):
+    kspace = film(COILS)
+    name = "film.npy" if form == "array" else "film.h5"
+    np.save("film.npy", kspace)
+    readouts = [readout(kspace[line % 2, :, line], line=line, repetition=line % 2) for line in range(32)]
+    write_raw("film.h5", header((32, 32, 1), (32, 32, 1), (64, 64, 5), (64, 64, 5)), readouts)
+    said = run(f"{name} {QUICK} --slices 1 -o out.npy")
+    assert "found from their mean" in said and "ghosts" not in said
+    assert score(np.load("out.npy"), IMAGE) > 35
+
+
+def test_a_mean_with_ghosts_is_doubted(run):
+    np.save("film.npy", film(COILS, fading=0.8))
+    assert "has ghosts" in run(f"film.npy {QUICK} -o out.npy")
+
+
+def test_each_slice_of_a_film_has_its_own_mean(run):
+    other = np.roll(COILS, 1, 0)[:, ::-1]
+    kspace = np.stack([film(COILS), film(other)], axis=1)  # (time, slices, coils, H, W)
+    with pytest.warns(InputWarning, match="found from their mean"):
+        images = pnp.mri(kspace, prior="tv", iterations=25).image
+    write_bart(Path("film.cfl"), kspace.transpose(3, 4, 2, 0, 1).reshape(32, 32, 1, 4, *[1] * 6, 2, 1, 1, 2))
+    run(f"film.cfl {QUICK} -o out.npy")
+    for found in (images[0], np.load("out.npy")[::2]):
+        assert min(score(found[0], IMAGE), score(found[1], IMAGE[::-1])) > 30
+
+
+def write_marker(centres, directions, marker):
+    """Slices of a body with a bright spot, which lies at `marker` in the patient's frame."""
+    read, phase, normal = directions
+    rows, columns = np.indices((32, 32)) - 16
+    readouts = []
+    for number, centre in enumerate(centres):
+        voxels = centre + 2 * columns[..., None] * read + 3 * rows[..., None] * phase
+        image = IMAGE + 5 * np.exp(-np.square(voxels - marker).sum(-1) / 8)
+        place = {"position": centre, "read_dir": read, "phase_dir": phase, "slice_dir": normal}
+        place = {name: tuple(value) for name, value in place.items()}
+        readouts += [readout(fft(image)[None, line], line=line, slice=number, **place) for line in range(32)]
+    write_raw("raw.h5", header((32, 32, 1), (32, 32, 1), (64, 96, 5), (64, 96, 5)), readouts)
+
+
+@pytest.mark.parametrize("slices", ["0:4", "0:4:2", "2", "3,2,1"])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_nifti_result_lies_where_the_scanner_says(run, seed, slices):
+    directions = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3))).Q
+    centres = np.array([12, -30, 45]) + np.outer([7, 0, 21, 14], directions[2])
+    marker = centres[3] + 10 * directions[0] - 9 * directions[1]
+    write_marker(centres, directions, marker)
+    run(f"raw.h5 {QUICK} --slices {slices} -o out.nii")
+    nifti = nibabel.load("out.nii")
+    brightest = np.unravel_index(nifti.get_fdata().argmax(), nifti.shape)
+    np.testing.assert_allclose((nifti.affine @ [*brightest, 1])[:3], marker * [-1, -1, 1], atol=0.01)
+    assert nifti.header["sform_code"] == 1 and nifti.header.get_xyzt_units()[0] == "mm"
+
+
+def test_slices_that_no_affine_can_place_are_named(run):
+    write_marker(np.outer([0, 5, 15], [0, 0, 1]), np.eye(3), marker=0)
+    assert "not one stack of even" in run(f"raw.h5 {QUICK} -o out.nii")

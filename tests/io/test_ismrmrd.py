@@ -77,10 +77,11 @@ def test_a_separate_calibration_scan_stays_apart_and_serves_later_repetitions(sc
     assert_allclose(found.calibrations[1], np.pad(5 * KSPACE[:, 3:9, 8:24], ((0, 0), (3, 3), (8, 8))))
 
 
-def test_interleaved_repetitions_calibrate_each_other(scan):
+def test_repetitions_of_a_slice_are_one_film(scan):
+    readouts = [each for time in (0, 1) for place in (0, 1) for each in rows(repetition=time, slice=place)]
     with pytest.warns(InputWarning, match="2 repetitions"):
-        found = scan(rows(chosen=range(0, 12, 2)) + rows(chosen=range(1, 12, 2), repetition=1))
-    assert_allclose(found.calibrations, [KSPACE, KSPACE])
+        first, second, *later = scan(readouts).films
+    assert first != second and later == [first, second]
 
 
 @pytest.mark.parametrize("unit", [1 / 16, 1, 2], ids=["±0.5", "cycles", "oversampled"])

@@ -191,6 +191,25 @@ def test_spokes_and_arms_are_not_taken_for_lines(points):
             centred(layout)
 
 
+@pytest.mark.parametrize("sigma", [0, 0.003])
+@pytest.mark.parametrize(("coils", "row"), [(1, 24), (1, 17), (4, 30)])
+def test_an_object_one_pixel_thick_is_not_refused_as_spokes(coils, row, sigma):
+    line = np.zeros((48, 48))
+    line[row, 8:37] = np.linspace(0.5, 1, 29)
+    kspace = noisy(fft(ring_coils(coils, 48) * line), sigma)
+    for layout in (kspace, kspace.swapaxes(1, 2)):
+        with pytest.warns(InputWarning, match="one pixel thick"):
+            found = find_layout(torch.tensor(layout), 2)
+        assert not any(found.kspace_shifts + found.image_shifts)
+
+
+def test_a_slab_one_partition_thick_is_not_refused_as_stars():
+    slab = ring_coils(2, 32)[:, None] * body(32) * (np.arange(12) == 5)[:, None, None]
+    with pytest.warns(InputWarning, match="one pixel thick"):
+        found = find_layout(torch.tensor(noisy(fft(slab, (1, 2, 3)), 0.002)), 3)
+    assert not any(found.kspace_shifts + found.image_shifts)
+
+
 @pytest.mark.parametrize("order", [(0, 1, 2, 3), (0, 3, 2, 1), (0, 2, 1, 3)], ids=str)
 @pytest.mark.parametrize("depths", [[0, 0.5, 1, 0.8, 0.3, 0], np.hanning(16)], ids=["thin", "thick"])
 def test_a_stack_of_stars_is_told_from_a_cartesian_volume(order, depths):

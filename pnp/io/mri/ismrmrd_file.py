@@ -11,6 +11,7 @@ from pnp.io.failures import reading, require_extra
 from pnp.io.formats.hdf5 import open_file
 from pnp.io.formats.hdf5_sources import BrokenLinks, check_sources
 from pnp.io.limits import check_holds, check_size
+from pnp.io.mri.position import Place
 from pnp.io.mri.scan import Encoding, parse_encodings
 
 _LEAST_BYTES = 16  # of a readout; HDF5 compresses no data of variable length
@@ -45,8 +46,13 @@ class Readout(NamedTuple):
     line: tuple[int, int]  # the counters (partition, line)
     frame: Frame
     encoding: int
-    height: float  # of its slice, along the slice's normal, in mm
+    place: Place
     is_reversed: bool  # it was read out backwards, and `data` has been turned round
+
+    @property
+    def height(self) -> float:
+        """Of its slice, along the slice's normal, in mm."""
+        return float(self.place.centre @ self.place.directions[:, 2])
 
 
 class RawFile(NamedTuple):
@@ -147,6 +153,7 @@ def _readout(acquisition: Any, is_reversed: bool) -> Readout:
     if acquisition.center_sample:  # 0 is what writers leave when they know none
         centre = acquisition.center_sample - acquisition.discard_pre
     counters = acquisition.idx
+    directions = (acquisition.read_dir, acquisition.phase_dir, acquisition.slice_dir)
     return Readout(
         data=acquisition.data[:, kept][:, ::step],
         trajectory=acquisition.traj[kept][::step],
@@ -154,6 +161,6 @@ def _readout(acquisition: Any, is_reversed: bool) -> Readout:
         line=(counters.kspace_encode_step_2, counters.kspace_encode_step_1),
         frame=Frame(*(getattr(counters, name) for name in Frame._fields)),
         encoding=acquisition.encoding_space_ref,
-        height=float(np.dot(acquisition.position, acquisition.slice_dir)),
+        place=Place(np.array(acquisition.position, float), np.array(directions, float).T),
         is_reversed=is_reversed,
     )

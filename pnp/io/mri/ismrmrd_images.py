@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,6 @@ _NORMALISED_EDGE = 0.55  # stored trajectories run over ±0.5, and measured ones
 _OVERSAMPLED_REACH = 1.2  # times the edge of the image's k-space
 _SAME_LENGTH = 0.02  # the share by which two fields of view may differ
 _SAME_PLACE = 1e-3  # mm
-_CENTRE_LINES = 3  # on each side of zero frequency; coil maps need that many
 
 Frames = dict[Frame, list[Readout]]
 
@@ -49,6 +49,7 @@ def read_ismrmrd(path: Path, group: str) -> MriScan:
     noise = [readout.data for readout in raw.noise if len(readout.data) == len(first.data)]
     if noise:
         scan.noise = np.concatenate(noise, axis=1)
+    scan.places = [frame[0].place for frame in frames.values()]
     scan.spacing = voxel_size(encoding.recon)
     gaps = np.diff(sorted(heights.values()))
     if scan.spacing and not scan.is_volume and len(gaps) and gaps.min() > _SAME_PLACE:
@@ -132,12 +133,9 @@ def _cartesian(path: Path, raw: RawFile, encoding: Encoding, frames: Frames) -> 
     scan = MriScan([grid.filled(frame) for frame in frames.values()], is_volume, origin_is_known=True)
     recon = encoding.recon.matrix[-len(grid.shape) :]
     scan.image_shape = tuple(map(min, recon, grid.shape))
-    if coils > 1:
-        sources = readouts
-        if is_separate:
-            sources = references + raw.calibration_too
-        if is_separate or not all(map(_has_centre, scan.kspace)):
-            scan.calibrations = _calibrations(grid, list(frames), sources, is_separate)
+    scan.films = [(frame.slice, frame.set, frame.contrast) for frame in frames]
+    if coils > 1 and is_separate:
+        scan.calibrations = _calibrations(grid, list(frames), references + raw.calibration_too)
     return scan
 
 
@@ -168,25 +166,14 @@ def _is_separate(references: list[Readout], frames: Frames, encoding: Encoding) 
     return any(each.encoding != own_encoding or (each.frame, each.line) in measured for each in references)
 
 
-def _has_centre(kspace: np.ndarray) -> bool:
-    """Whether the lines about zero frequency are all there."""
-    middle = tuple(slice(max(0, side // 2 - _CENTRE_LINES), side // 2 + _CENTRE_LINES) for side in kspace.shape[1:-1])
-    return bool(kspace[:, *middle].any((0, -1)).all())
-
-
-def _calibrations(grid: "_Grid", frames: list[Frame], sources: list[Readout], is_separate: bool) -> list[np.ndarray]:
-    """An image's own reference lines; or else its slice's first; or else its slice's mean over time."""
-    by_frame = _by_frame(sources)
-    made: dict[tuple[Frame, ...], np.ndarray] = {}
+def _calibrations(grid: "_Grid", frames: list[Frame], references: list[Readout]) -> list[np.ndarray]:
+    """An image's own reference lines, or else its slice's first."""
+    by_frame = _by_frame(references)
+    filled = cache(lambda frame: grid.filled(by_frame.get(frame, [])))
     calibrations = []
     for frame in frames:
         of_slice = [other for other in by_frame if other.slice == frame.slice] or [frame]
-        chosen = tuple(other for other in of_slice if (other.set, other.contrast) == (frame.set, frame.contrast))
-        if is_separate:
-            chosen = (frame if frame in of_slice else of_slice[0],)
-        if chosen not in made:
-            made[chosen] = grid.filled([readout for other in chosen for readout in by_frame.get(other, [])])
-        calibrations.append(made[chosen])
+        calibrations.append(filled(frame if frame in of_slice else of_slice[0]))
     return calibrations
 
 

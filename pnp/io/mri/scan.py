@@ -1,7 +1,7 @@
 """What the readers of MRI data return, and the ISMRMRD header that both raw files and fastMRI's carry."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from pnp.errors import InputError
+from pnp.io.mri.position import Place
 
 
 @dataclass
@@ -20,6 +21,8 @@ class MriScan:
     is_volume: bool = False
     trajectories: Sequence[np.ndarray] | None = None  # each image's (..., samples, 2)
     calibrations: Sequence[np.ndarray] | None = None  # each image's separate scan, shaped as its k-space
+    films: Sequence[Hashable] | None = None  # for each image, what it shares with the other frames of its slice
+    places: Sequence[Place] | None = None  # each image's
     noise: np.ndarray | None = None  # (coils, samples)
     image_shape: tuple[int, ...] | None = None  # to which images are cropped; for a trajectory, their size
     readout_axis: int = -1

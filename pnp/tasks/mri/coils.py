@@ -55,6 +55,12 @@ def calibration_region(sampled: Tensor) -> tuple[slice, slice]:
     return slice(top, bottom), slice(left, right)
 
 
+def has_centre(sampled: Tensor) -> bool:
+    """Whether the least block from which maps can be found is whole about zero frequency."""
+    half = LEAST_CALIBRATION // 2
+    return bool(sampled[tuple(slice(max(0, side // 2 - half), side // 2 + half) for side in sampled.shape)].all())
+
+
 class Calibration:
     """The fully sampled centre of k-space, and what it tells about an image of `shape`.
 

@@ -10,7 +10,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from pnp.diagnostics import note
+from pnp.diagnostics import doubt, note, report
 from pnp.errors import InputError
 from pnp.operators.fourier import from_kspace
 
@@ -24,6 +24,8 @@ _RIDGE_HEIGHT = 0.4  # of the peak: every spoke or arm passes through the centre
 _RIDGE_OVER_REST = 8
 _LEAST_RIDGE = 3  # lines
 _LEAST_RIDGE_IN_VOLUME = 8  # a thin object peaks alike in all of a few partitions
+_UNEVEN_NOISE = 2  # the most by which its level differs from sample to sample
+_ROUNDING = 1e-4  # of the signal
 _BAND_SHARE = 0.02  # of the side, on each side of the image's middle and of its edge
 _AIR_POWER = 0.1  # of the edge's; a middle this dark is air
 _SHARED_ACROSS = 0.5  # of the power beside a cut; an object that only touches the edge has none on its far side
@@ -55,6 +57,11 @@ _PARTIAL = "One side of k-space is empty (partial Fourier or an asymmetric echo)
 _NOT_CARTESIAN = (
     "Every line of this k-space passes through its peak, so it is radial or spiral; give its trajectory with "
     "--trajectory (trajectory=). If it is Cartesian, give --as-is (as_is=True)."
+)
+_THIN_OR_ROUND = doubt(
+    "thin-or-round",
+    "All lines of this k-space are alike. It was taken as Cartesian, of an object one pixel thick, but the spokes of a "
+    "round one look the same; if it is radial, give its trajectory with --trajectory (trajectory=).",
 )
 _STACK = (
     "In a central plane of this k-space every line passes through the peak, so it is a stack of stars or spirals. "
@@ -97,10 +104,11 @@ def find_layout(kspace: Tensor, axes: int, maps: Tensor | None = None, origin_is
         return Layout()
     kspace = (kspace / peak).reshape(-1, *kspace.shape[-axes - 1 :])
     magnitude = kspace.abs().square().sum((0, 1)).sqrt().cpu().numpy()
-    if axes == 2 and (_has_ridge(magnitude) or _has_ridge(magnitude.T)):
-        raise InputError(_NOT_CARTESIAN)
-    if axes == 3 and _is_stack_of_ridges(magnitude):
-        raise InputError(_STACK)
+    ridges = [planes for planes in _planes_through_peak(kspace, magnitude) if _has_ridge(planes)]
+    if not all(map(_is_one_line_repeated, ridges)):
+        raise InputError(_NOT_CARTESIAN if axes == 2 else _STACK)
+    if ridges:
+        report(_THIN_OR_ROUND)
 
     centring = Layout(_kspace_shifts(magnitude))
     kspace = centring.centred(kspace)
@@ -147,20 +155,32 @@ def crosses_an_edge(kspace: Tensor) -> bool:
     return False
 
 
-def _has_ridge(magnitude: np.ndarray) -> bool:
-    """Whether all rows peak alike."""
-    if len(magnitude) < _LEAST_RIDGE:
-        return False
+def _planes_through_peak(kspace: Tensor, magnitude: np.ndarray) -> list[np.ndarray]:
+    """Of (images, coils, *sides), each both ways round, as (images, coils, lines, samples)."""
+    planes = [kspace]
+    least_lines = _LEAST_RIDGE
+    if magnitude.ndim == 3:
+        peak = np.unravel_index(magnitude.argmax(), magnitude.shape)
+        planes = [kspace.select(2 + axis, int(index)) for axis, index in enumerate(peak)]
+        least_lines = _LEAST_RIDGE_IN_VOLUME
+    return [each.numpy(force=True) for plane in planes for each in (plane, plane.mT) if each.shape[2] >= least_lines]
+
+
+def _has_ridge(planes: np.ndarray) -> bool:
+    """Whether all lines peak alike: as spokes do, or those of an object that is only a pixel thick."""
+    magnitude = np.linalg.norm(planes, axis=(0, 1))
     lowest_peak = np.quantile(magnitude.max(1), 0.2)
     return bool(lowest_peak > max(_RIDGE_HEIGHT * magnitude.max(), _RIDGE_OVER_REST * np.median(magnitude)))
 
 
-def _is_stack_of_ridges(magnitude: np.ndarray) -> bool:
-    """Whether any of a volume's planes through its peak has a ridge."""
-    peak = np.unravel_index(magnitude.argmax(), magnitude.shape)
-    planes = [magnitude.take(index, axis) for axis, index in enumerate(peak)]
-    planes += [plane.T for plane in planes]
-    return any(len(plane) >= _LEAST_RIDGE_IN_VOLUME and _has_ridge(plane) for plane in planes)
+def _is_one_line_repeated(planes: np.ndarray) -> bool:
+    """Whether the strongest image's lines differ only by a factor and by noise. Spokes differ most near the centre."""
+    plane = max(planes, key=lambda plane: float(np.linalg.norm(plane)))
+    lines = plane.transpose(1, 0, 2).reshape(plane.shape[1], -1)
+    factors = np.linalg.eigh(lines @ lines.conj().T).eigenvectors[:, -1:]
+    rest = (lines - factors @ (factors.conj().T @ lines)).reshape(len(lines), len(plane), -1)
+    levels = np.linalg.norm(rest, axis=(0, 1))
+    return bool(levels.max() < _UNEVEN_NOISE * np.median(levels) + _ROUNDING * np.linalg.norm(lines))
 
 
 def _kspace_shifts(magnitude: np.ndarray) -> tuple[int, ...]:

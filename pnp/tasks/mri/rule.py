@@ -13,7 +13,7 @@ from pnp.automatic.rule import Rule, Schedule, last_sigma
 from pnp.noise.models import Noise
 from pnp.operators import Fourier, NonUniformFourier, Operator
 from pnp.operators.fourier import SoftSense
-from pnp.tasks.mri.coils import calibration_region
+from pnp.tasks.mri.coils import calibration_region, has_centre
 from pnp.tasks.mri.kspace_noise import kspace_noise
 
 
@@ -38,6 +38,7 @@ _STEPS_ON_TRAJECTORY = 12  # the schedule starts lower
 _TOL = 5e-4  # a smaller change cannot be seen beside a scan's noise
 _CG_STEPS = 3  # each solve starts from the last one's result
 _CG_STEPS_ON_TRAJECTORY = 5  # the gaps between the samples are filled only slowly
+_CG_STEPS_WITH_NO_CENTRE = 10  # the first image is then all aliasing, of the coarsest shapes too
 _LEFT_OUT_SHARE = 0.06  # small, since a sparse scan fails suddenly as samples are taken away
 _USUAL_FLAWS = 0.03  # of the signal: what off-resonance and gradient delays leave in a sound scan on a trajectory
 _STRETCH = 16  # samples
@@ -102,7 +103,8 @@ def rule_for(A: Operator, level: float) -> Rule:
         return _rule(level, _STEPS_WITH_ONE_COIL, _CG_STEPS, TUNED.first_sigma)
     if isinstance(A, NonUniformFourier):
         return _rule(level, _STEPS_ON_TRAJECTORY, _CG_STEPS_ON_TRAJECTORY, TUNED.first_sigma_on_trajectory)
-    rule = _rule(level, _STEPS_WITH_COILS, _CG_STEPS, TUNED.first_sigma)
+    cg_steps = _CG_STEPS if has_centre(A.sampled.reshape(-1, *A.shape).all(0)) else _CG_STEPS_WITH_NO_CENTRE
+    rule = _rule(level, _STEPS_WITH_COILS, cg_steps, TUNED.first_sigma)
     if isinstance(A, SoftSense):
         return rule
     return replace(rule, convex_solver="salsa")  # it splits the mask off, and then needs no CG

@@ -14,6 +14,7 @@ from pnp.errors import InputError
 from pnp.solvers import Result
 from pnp.tasks.mri import inputs
 from pnp.tasks.mri.cartesian import restore_slice
+from pnp.tasks.mri.films import calibrations_of
 from pnp.tasks.mri.kspace_layout import find_layout
 from pnp.tasks.mri.non_cartesian import Scan, restore_scan
 from pnp.tasks.mri.slice import Shared
@@ -48,10 +49,11 @@ def mri(
     mask : array or tensor, optional
         True where k-space was sampled. What is zero in every coil never counts as sampled.
     maps : array or tensor, optional
-        The coils' sensitivities, (..., coils, H, W). By default they are found from the data.
+        The coils' sensitivities, (..., coils, H, W). By default they are found from the data: from the mean
+        over a film's frames, if those take turns with the lines at the centre of k-space.
     trajectory : array or tensor, optional
         (..., samples, 2), in cycles per field of view, first along the index of the image's rows.
-        Radians and ±0.5 are recognised, with a warning. It needs the `mri` extra.
+        Radians and ±0.5 are recognised, with a warning.
     size : int or (int, int), optional
         Of the image for a trajectory, in pixels. By default, the square that the trajectory resolves.
     volume : bool, default False
@@ -104,6 +106,8 @@ def mri(
         scans = inputs.cartesian(data, mask, maps, calibration, axes=3 if volume else 2)
         if not as_is:
             scans = scans.centred(find_layout(scans.kspace, scans.axes, scans.maps))
+        if maps is None and calibration is None:
+            scans = scans._replace(calibration=calibrations_of(scans.kspace, scans.sampled, scans.axes))
     noise = inputs.noise_samples(noise_scan, coils=scans.kspace.shape[-scans.axes - 1])
     used_maps = []
 
