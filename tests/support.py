@@ -42,9 +42,7 @@ def pattern(shape):
 
 
 def non_uniform(shape, **keywords):
-    A = NonUniformFourier(3 * random(4, 9, 2, seed=3), shape, **keywords)
-    assert A._sums.interpolation  # made now, since fake tensors could not make it
-    return A
+    return NonUniformFourier(3 * random(4, 9, 2, seed=3), shape, **keywords)
 
 
 ANGLES = [0, 17, 45, 80, 90, 133, 200]

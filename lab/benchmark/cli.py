@@ -16,7 +16,7 @@ from typing import Any
 from pnp import _heap, _openmp
 from pnp.errors import InputError, InputWarning
 
-_SWEEPS = ("images", "blind")
+_SWEEPS = ("images", "blind", "scans")
 
 
 @_openmp.sleeping_threads()
@@ -47,14 +47,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--data", default=os.environ.get("PNP_REFERENCE_DATA"), help="default: $PNP_REFERENCE_DATA")
     add("--device", default="cpu", help="cpu, cuda or cuda:N; on a GPU, deepinv and ASTRA's CUDA rows run there too")
     add("--seed", type=int, default=0, help="of the sweep's problems; tune on 0, and only report 1")
-    add("--count", type=int, help="of a sweep's problems; by default, 400 for images and 200 for blind")
+    add("--count", type=int, help="of a sweep's problems; by default, 400 for images, 200 for blind, 100 for scans")
     add("--sheet", type=Path, metavar="FILE", help="draw the worst results of the sweep of images here")
     add("--json", action="store_true", help="print a list of rows, not a Markdown table")
     return parser
 
 
 def _sweep(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    from lab.benchmark.sweep import blind, run  # late, so that --help does not need torch
+    from lab.benchmark.sweep import blind, run, scans  # late, so that --help does not need torch
 
     names = _chosen(arguments, _SWEEPS)
     warnings.simplefilter("ignore", InputWarning)
@@ -62,6 +62,8 @@ def _sweep(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
         yield from run.sweep(arguments.seed, arguments.count or run.COUNT, arguments.sheet)
     if "blind" in names:
         yield from blind.sweep(arguments.seed, arguments.count or blind.COUNT)
+    if "scans" in names:
+        yield from scans.sweep(arguments.seed, arguments.count or scans.COUNT)
 
 
 def _chosen(arguments: argparse.Namespace, protocols: Collection[str]) -> list[str]:

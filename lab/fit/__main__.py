@@ -34,6 +34,7 @@ class Family(NamedTuple):
 
 
 _SHAKE = [field.name for field in fields(shake.TUNED)]
+_CT = [field.name for field in fields(ct.TUNED)]
 
 FAMILIES = {
     "blur": Family(blur, photos.blurs),
@@ -46,7 +47,8 @@ FAMILIES = {
     "neighbours": Family(neighbours, films.films),
     "holes": Family(holes, photos.holes),
     "upscale": Family(upscale, photos.reductions),
-    "ct": Family(ct, scans.sinograms),
+    "ct": Family(ct, scans.sinograms, tuple(name for name in _CT if not name.startswith("dense_"))),
+    "dense-ct": Family(ct, scans.dense_sinograms, tuple(name for name in _CT if name.startswith("dense_"))),
     "cone": Family(cone, volume_scans.scans),
     "mri": Family(mri, scans.all_kspaces),
     "general": Family(general_rule, cameras.exposures),

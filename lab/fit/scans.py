@@ -14,14 +14,15 @@ from pnp.operators import Radon
 from pnp.operators.fourier import from_kspace, to_kspace
 
 _SIDE = 128
+_DENSE_SIDE = 256
+_THICKEST = 2  # line integral
 _FINER = 2  # the data come from a grid this much finer, so that the model is not exact
 _ELLIPSES = 14
 _SOURCE_BLUR = 0.8  # of a CT scanner, in the finer grid's pixels
 
 
-def _object(photos: Photos, textured: bool) -> np.ndarray:
+def _object(photos: Photos, textured: bool, side: int = _FINER * _SIDE) -> np.ndarray:
     """A body in air on the finer grid: of a few materials, or with a photograph's detail as its tissue."""
-    side = _FINER * _SIDE
     rows, columns = np.meshgrid(*[np.linspace(-1, 1, side)] * 2, indexing="ij")
     body = np.hypot(rows / 0.88, columns / photos.rng.uniform(0.65, 0.88)) < 1
     if textured:
@@ -38,7 +39,8 @@ def _object(photos: Photos, textured: bool) -> np.ndarray:
 
 
 def _binned(image: np.ndarray) -> np.ndarray:
-    return image.reshape(_SIDE, _FINER, _SIDE, _FINER).mean((1, 3))
+    side = len(image) // _FINER
+    return image.reshape(side, _FINER, side, _FINER).mean((1, 3))
 
 
 def _band_limited(image: np.ndarray) -> np.ndarray:
@@ -56,6 +58,21 @@ def sinograms(photos: Photos, prior: str) -> Iterator[Problem]:
         clean = rays.reshape(views, _SIDE, _FINER).mean(-1) / _FINER
         y = photos.noisy(clean, noise_share * clean.max())
         yield Problem(task_image(pnp.ct, y, angles, center=(_SIDE - 1) / 2, prior=prior), _binned(fine))
+
+
+def dense_sinograms(photos: Photos, prior: str) -> Iterator[Problem]:
+    """With photon noise, and views that leave no gaps. The materials have no texture, a faint one, or nothing else."""
+    for (views, photons), texture in product(((230, 400), (230, 2000), (380, 1500), (230, 20000)), (0, 0.3, 1)):
+        flat, textured = (_object(photos, each, _FINER * _DENSE_SIDE) for each in (False, True))
+        mixed = textured if texture == 1 else flat * (1 - texture + texture * textured)
+        fine = gaussian_filter(mixed, _SOURCE_BLUR * photos.rng.uniform(1, 4))
+        angles = np.arange(views) * 180 / views
+        rays = Radon(fine.shape, angles, len(fine))(torch.from_numpy(fine)).numpy()
+        clean = rays.reshape(views, _DENSE_SIDE, _FINER).mean(-1) / _FINER
+        density = _THICKEST / clean.max()
+        y = -np.log(photos.rng.poisson(photons * np.exp(-density * clean)) / photons).astype(np.float32)
+        restore = task_image(pnp.ct, y, angles, center=(_DENSE_SIDE - 1) / 2, prior=prior)
+        yield Problem(lambda restore=restore, density=density: restore() / density, _binned(fine))  # type: ignore[misc]
 
 
 def kspaces(photos: Photos, prior: str) -> Iterator[Problem]:

@@ -41,6 +41,12 @@ class Terminal(Listener):
     def warned(self, sentence: str) -> None:
         self._print(f"warning: {sentence}")
 
+    def expects(self, time_left: str) -> None:
+        self.note(
+            f"This is expected to take about {time_left}. For a quick look, give --bin 4, a few --slices, or "
+            "--solver fbp. If it is stopped, the same command goes on from the slices that are finished."
+        )
+
     def finished(self, outcome: Outcome) -> None:
         if isinstance(outcome, Failed):
             self._print(f"error: {outcome.message}")

@@ -22,6 +22,7 @@ class Stored:
     dtype: np.dtype
     fetch: Callable[[tuple], np.ndarray]  # takes leading indices; () is the whole array
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    planes_a_chunk: int = 1  # along the first axis, which a compressed file can only unpack together
 
     def __post_init__(self) -> None:
         self.dtype = native(self.dtype)

@@ -20,6 +20,7 @@ from pnp.tasks.ct.slice import Estimates
 from pnp.tasks.ct.slices import Slices
 
 _OF_THE_FILE = ("slices", "angles", "flats", "darks")  # the options that say how to read it
+_ROWS_A_RANK = 8  # in a row, so that most can start from the one before
 _LENGTHS = ("source_distance", "detector_distance", "bin_size")
 
 
@@ -35,7 +36,7 @@ def open_scan(job: Job) -> Iterator[Source]:
         if options.beam == "cone":
             yield _volume(job, arranged, rows, options, like)
         else:
-            yield _slices(arranged, rows, options, like)
+            yield _slices(job, arranged, rows, options, like)
 
 
 def _volume(job: Job, scan: Arranged, rows: list[int], options: ScanOptions, like: io.Picture | None) -> Source:
@@ -43,7 +44,7 @@ def _volume(job: Job, scan: Arranged, rows: list[int], options: ScanOptions, lik
     options = replace(options, split_views=options.split_views or not job.in_batch)
 
     def restore(_: int, shared: Keywords) -> Result:
-        result = restore_volume(scan, options, shared, rows)
+        result = restore_volume(scan, options, shared, rows, keep=job.keep)
         if len(rows) == 1:
             return rearranged(result, lambda volume: volume[0])
         return result
@@ -56,12 +57,13 @@ def _volume(job: Job, scan: Arranged, rows: list[int], options: ScanOptions, lik
     return Source([0], restore, view, size, like, depth=depth, shared_by_ranks=options.split_views)
 
 
-def _slices(scan: Arranged, rows: list[int], options: ScanOptions, like: io.Picture | None) -> Source:
+def _slices(job: Job, scan: Arranged, rows: list[int], options: ScanOptions, like: io.Picture | None) -> Source:
     slices = Slices(scan, rows, options)
     estimates: Estimates | None = None  # they wait for the first slice, which brings the choices and the callback
+    last: dict[int, Result] = {}  # by its row
 
     @torch.no_grad()
-    def restore(row: int, shared: Keywords) -> Result:
+    def solve(row: int, shared: Keywords) -> Result:
         nonlocal estimates
         choices, only_back_project = method(shared)
         if only_back_project:
@@ -69,10 +71,19 @@ def _slices(scan: Arranged, rows: list[int], options: ScanOptions, like: io.Pict
         else:
             if estimates is None or estimates.was_cancelled:
                 estimates = slices.estimate(choices)
-            result = slices.restore(row, estimates, choices)
+            result = slices.restore(row, estimates, choices, last.get(row - 1))
         return rearranged(result, lambda image: image.cpu().numpy())
 
-    return Source(rows, restore, slices.preview, slices.side**2, like, is_stack=len(rows) > 1)
+    def restore(row: int, shared: Keywords) -> Result:
+        nonlocal last
+        if len(rows) == 1 or options.split_views:  # ranks that share a slice might not all find it kept
+            result = solve(row, shared)
+        else:
+            result = job.keep(f"row {row}", partial(solve, row, shared))
+        last = {row: result}
+        return result
+
+    return Source(rows, restore, slices.preview, slices.side**2, like, is_stack=len(rows) > 1, run=_ROWS_A_RANK)
 
 
 def _options(scan: io.Scan, given: Keywords) -> ScanOptions:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from pnp.diagnostics import Diagnostic
 from pnp.errors import Cancelled
+from pnp.jobs.forecast import Forecast
 from pnp.jobs.outcome import Outcome
 
 if TYPE_CHECKING:
@@ -30,7 +31,10 @@ class Listener:
         """Each warning comes once. In a batch, it names its input."""
 
     def note(self, line: str) -> None:
-        """A line on how the work goes, from a job that has no outcomes to report."""
+        """A line on how the work goes."""
+
+    def expects(self, time_left: str) -> None:
+        """A scan will take long. `time_left` is in words, such as "3 hours"."""
 
     def finished(self, outcome: Outcome) -> None:
         """An input is done, skipped or failed."""
@@ -42,6 +46,7 @@ class Watch:
     def __init__(self, listener: Listener | None = None, cancel: Event | None = None) -> None:
         self.listener = listener or Listener()
         self.shows_progress = True
+        self.forecast: Forecast | None = None
         self._cancel = cancel
         self._fraction = 0.0
         # The part of the whole that is being worked on.
@@ -76,6 +81,8 @@ class Watch:
         if fraction > self._fraction and self.shows_progress:
             self._fraction = fraction
             self.listener.progressed(fraction)
+            if self.forecast:
+                self.forecast.update(fraction)
 
     @contextmanager
     def inside_networks(self) -> Iterator[None]:

@@ -69,6 +69,7 @@ class Task:
     keeps_format: bool = True  # whether, in a folder, an output takes its input's format
     extra_solvers: tuple[str, ...] = ()  # those that only this task has
     enlarged_by: str | None = None  # the option that multiplies the image's sides, if one does
+    may_take_hours: bool = False  # and so says how long, and keeps its finished parts
     finds_kernel: bool = False  # and so can save it
 
     def function(self) -> Callable[..., Any]:

@@ -6,7 +6,7 @@ Paths and dates play no part, so a folder may be moved or copied, and a file tha
 import glob
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -34,7 +34,8 @@ def digest(path: Path) -> str:
 class Recipes:
     """Of one request's jobs. `written` are the files that it makes, which may lie in a scan's own folder."""
 
-    def __init__(self, request: Request, written: Iterable[Path]) -> None:
+    def __init__(self, request: Request, written: Iterable[Path], fingerprint: Callable[[Path], str] = digest) -> None:
+        self._fingerprint = fingerprint
         self._written = {path.resolve() for path in written}
         self._folders_of_results = {path.parent for path in self._written}
         self._takes_scans = request.task == "ct"
@@ -103,7 +104,7 @@ class Recipes:
             status = path.stat()
         key = (path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
         if key not in self._known:
-            self._known[key] = (digest(path), _needed_by(path))
+            self._known[key] = (self._fingerprint(path), _needed_by(path))
         return self._known[key]
 
 

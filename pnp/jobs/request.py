@@ -61,6 +61,8 @@ class Job:
     output: Path
     in_batch: bool  # the output was named after the input, and is skipped if an earlier run made it
     stand_in: Callable[..., Any] | None = None  # is given each `Part` of a picture, and restores it in its own way
+    # Is given the name of each finished part of a long job and the way to restore it, and may have kept its result.
+    keep: Callable[[str, Callable[[], Any]], Any] = lambda name, restore: restore()  # noqa: E731
 
     @property
     def task(self) -> Task:

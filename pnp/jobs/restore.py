@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from pnp.io.destinations import replacing_last
 from pnp.io.image.kernel_grids import write_kernel_grid
 from pnp.io.metadata import photo
 from pnp.jobs.error_maps import ErrorMaps
+from pnp.jobs.finished_parts import FinishedParts
+from pnp.jobs.forecast import Forecast
 from pnp.jobs.listener import Steps, Watch
 from pnp.jobs.outcome import Done
 from pnp.jobs.ranks import Ranks
@@ -65,6 +68,24 @@ class _Tally:
 
 def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: Log) -> Done | None:
     """What was done, on the rank that wrote the file. The file's warnings go to `log`."""
+    if not job.task.may_take_hours:
+        return _restore_file(job, shared, ranks, watch, log)
+    forecast = watch.forecast = watch.forecast or Forecast(watch.listener.expects)
+    say_once = cache(lambda: watch.listener.note(f"{job.output}: going on from what an earlier run has finished."))
+
+    def on_found() -> None:
+        forecast.restart()
+        if ranks.is_first:
+            say_once()
+
+    parts = FinishedParts(job, on_found)
+    done = _restore_file(replace(job, keep=parts.kept), shared, ranks, watch, log)
+    if ranks.is_first:
+        parts.clear()
+    return done
+
+
+def _restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: Log) -> Done | None:
     started = time.perf_counter()
     with reporting_to(log.add), replacing_last(), job.task.opener()(job) as source, ErrorMaps(job, source) as maps:
         if os.path.isdir(job.input) and job.task.keeps_format:

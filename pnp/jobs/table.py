@@ -162,6 +162,7 @@ _ENTRIES = (
         opened_by="pnp.jobs.ct:open_scan",
         keeps_format=False,
         extra_solvers=("fbp", "ordered_subsets"),
+        may_take_hours=True,
         options=(
             _SLICES,
             Option(
@@ -191,13 +192,11 @@ _ENTRIES = (
             Option(
                 "tilt",
                 Kind.NUMBER,
-                "cone: the lean of the axis (default: found)",
+                "the lean of the axis (default: found)",
                 placeholder="DEGREES",
                 limits=(-45, 45),
             ),
-            Option(
-                "direction", Kind.NUMBER, "cone: -1 if it turns against the angles (default: found)", choices=(1, -1)
-            ),
+            Option("direction", Kind.NUMBER, "-1 if it turns against the angles (default: found)", choices=(1, -1)),
             Option(
                 "split_views",
                 Kind.SWITCH,

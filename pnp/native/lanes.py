@@ -1,7 +1,7 @@
 """Vector registers as a Numba type, for what the compiler will not do: read at indices, or keep many sums in them.
 
-A value holds `LANES` numbers. It takes +, − and × with another or with a number, `abs`, and the functions below, which
-work only inside compiled code. Arrays are contiguous and indexed as if flat. Nothing checks their bounds.
+A value holds `LANES` numbers. It takes +, −, × and / with another or with a number, `abs`, and the functions below,
+which work only inside compiled code. Arrays are contiguous and indexed as if flat. Nothing checks their bounds.
 """
 
 import operator
@@ -89,6 +89,24 @@ def store(typing: Any, array: Any, start: Any, values: Any) -> Typed:
 @_intrinsic
 def gather(typing: Any, array: Any, start: Any, indices: Any) -> Typed:
     """array[start + indices], for whole numbers that do not fall from lane to lane."""
+    return indices(array, types.intp, indices), _gathering(array, lambda builder, first, last: (first, last))
+
+
+@_intrinsic
+def gather_either_way(typing: Any, array: Any, start: Any, indices: Any) -> Typed:
+    """As `gather`, for indices that all rise or all fall, but for rounding. It may load the number before the least."""
+
+    def bounds(builder: Any, first: Any, last: Any) -> tuple[Any, Any]:
+        rises = builder.icmp_signed("<", first, last)
+        least = builder.select(rises, first, last)
+        most = builder.select(rises, last, first)
+        return builder.sub(least, _INDEX(1)), builder.add(most, _INDEX(1))
+
+    return indices(array, types.intp, indices), _gathering(array, bounds)
+
+
+def _gathering(array: Any, bounds: Callable[[Any, Any, Any], tuple[Any, Any]]) -> Callable:
+    """`bounds(builder, first, last)` gives the least and the largest index, from those in the outer lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
@@ -98,17 +116,18 @@ def gather(typing: Any, array: Any, start: Any, indices: Any) -> Typed:
 
         first = builder.extract_element(indices, _INDEX(0))
         last = builder.extract_element(indices, _INDEX(LANES - 1))
-        are_close = builder.icmp_unsigned("<", builder.sub(last, first), _INDEX(OVERREAD))
+        least, most = bounds(builder, first, last)
+        are_close = builder.icmp_unsigned("<", builder.sub(most, least), _INDEX(OVERREAD))
         result = cgutils.alloca_once(builder, arguments[2].type)
         with builder.if_else(are_close, likely=True) as (close, scattered):
             with close:
-                offsets = builder.sub(indices, _in_every_lane(builder, first))
-                builder.store(_shuffled(builder, builder.gep(address, [first]), offsets), result)
+                offsets = builder.sub(indices, _in_every_lane(builder, least))
+                builder.store(_shuffled(builder, builder.gep(address, [least]), offsets), result)
             with scattered:
                 builder.store(_one_by_one(builder, address, indices), result)
         return builder.load(result)
 
-    return indices(array, types.intp, indices), emit
+    return emit
 
 
 @_intrinsic
@@ -161,6 +180,7 @@ def _abs_for_lanes(values: Any) -> Callable | None:
 _define(operator.add, ir.IRBuilder.fadd)
 _define(operator.sub, ir.IRBuilder.fsub)
 _define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, ir.IRBuilder.fdiv)
 maximum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 

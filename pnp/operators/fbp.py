@@ -1,15 +1,19 @@
 """Filtered back-projection for parallel and fan beams, with any list of angles."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from pnp._tensors import constant
+from pnp._tensors import constant, has_derivative
 from pnp.operators.blur import fast_size
+from pnp.operators.cone_projector import line_length, runs_natively
+from pnp.operators.fourier_slices import FourierSlices, suits_fourier_slices
 from pnp.operators.geometry import Geometry
+from pnp.operators.threads import share_threads
 
 _CHUNK = 2**19  # pixels × views at once: small enough for the cache
 _ANGLE_DECIMALS = 9  # angles that agree to so many places of a radian are repeats of one view
@@ -45,7 +49,7 @@ def filtered_back_projection(y: Tensor, geometry: Geometry) -> Tensor:
     sinograms = y.reshape(-1, *y.shape[-2:])
     weighted = sinograms * constant(_ray_weights(geometry), y)
     views = _ramp_filtered(F.pad(weighted, (margin, margin))) / geometry.pitch
-    images = _smeared(views, geometry, geometry.center + margin)
+    images = _back_projected(views, replace(geometry, bins=views.shape[-1], center=geometry.center + margin))
     return images.reshape(y.shape[:-2] + geometry.shape)
 
 
@@ -112,8 +116,29 @@ def _ramp_filtered(views: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(views, size) * ramp, size).narrow(-1, 0, bins)
 
 
-def _smeared(views: Tensor, geometry: Geometry, center: float) -> Tensor:
+def _back_projected(views: Tensor, geometry: Geometry) -> Tensor:
     """Each pixel interpolates each view. Joseph's adjoint would leave a moiré pattern here."""
+    if suits_fourier_slices(geometry):
+        return FourierSlices(geometry, widths=np.ones(len(geometry.angles))).adjoint(views)
+    if runs_natively(views) and not has_derivative(views):
+        return _smeared_natively(views, geometry)
+    return _smeared(views, geometry)
+
+
+def _smeared_natively(views: Tensor, geometry: Geometry) -> Tensor:
+    from pnp.native import fbp, lanes  # Numba is slow to import, and most commands never need it
+
+    share_threads()
+    height, width = geometry.shape
+    angles = np.ascontiguousarray(geometry.angles)
+    lengths = (1 / geometry.source, float(geometry.pitch), float(geometry.center))
+    images = views.new_zeros(len(views), height, line_length(width))
+    for image, scan in zip(images.numpy(), F.pad(views, (1, lanes.OVERREAD)).contiguous().numpy(), strict=True):
+        fbp.smear(image, width, scan, geometry.bins, angles, *lengths)
+    return images.narrow(2, 0, width)
+
+
+def _smeared(views: Tensor, geometry: Geometry) -> Tensor:
     height, width = geometry.shape
     slices, _, bins = views.shape
     fan_beam = math.isfinite(geometry.source)
@@ -133,7 +158,7 @@ def _smeared(views: Tensor, geometry: Geometry, center: float) -> Tensor:
             distance_from_source = (geometry.source + up * cos - right * sin).flatten(1)
             magnification = geometry.source / distance_from_source
             position *= magnification
-        position.add_(center).clamp_(0, bins - 1)
+        position.add_(geometry.center).clamp_(0, bins - 1)
         left = position.long().expand(slices, -1, -1)
         samples = values.gather(2, left).addcmul(rise.gather(2, left), position.frac_())
         if fan_beam:

@@ -76,6 +76,20 @@ class Geometry:
         """The distance of each bin from the axis, in pixels."""
         return (np.arange(self.bins) - self.center) * self.pitch
 
+    def misses_image(self) -> np.ndarray:
+        """Find the rays that pass by the image.
+
+        Returns
+        -------
+        ndarray
+            (views, bins): true where a ray touches no pixel.
+        """
+        fan_angles = np.arctan(self.positions / self.source)
+        normals = self.angles[:, None] - (fan_angles if math.isfinite(self.source) else 0)
+        height, width = self.shape
+        reach = (width + 1) / 2 * abs(np.cos(normals)) + (height + 1) / 2 * abs(np.sin(normals))
+        return abs(self.positions * np.cos(fan_angles)) >= reach
+
     def rays(self) -> list[Rays]:
         """Sort the rays by whether they cross the rows or the columns more steeply.
 

@@ -20,7 +20,7 @@ _COMPENSATION_STEPS = 5  # of Pipe and Menon's iteration; more change a gridded 
 
 
 class NonUniformFourier(Operator):
-    """The k-space of an image along a trajectory, such as spokes or spirals. It needs the `mri` extra.
+    """The k-space of an image along a trajectory, such as spokes or spirals.
 
     Parameters
     ----------

@@ -1,9 +1,10 @@
 """Fourier sums between a grid of pixels and arbitrary frequencies: by FINUFFT on the CPU, and in torch elsewhere."""
 
 import math
-import warnings
+import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cache
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,118 +12,112 @@ import torch
 from torch import Tensor
 
 from pnp._tensors import has_values
-from pnp.io.failures import require_extra
 from pnp.operators.cache import cached_like
+from pnp.operators.gridding import Gridding
 
-# Relative errors. FINUFFT always works in double precision: in single, its error grows to 10⁻⁴ on a large image.
+# Relative errors.
 _SINGLE_TOLERANCE = 1e-6
-_DOUBLE_TOLERANCE_PER_PIXEL = 1e-14  # of the longer side, since rounding the frequencies shifts the outer pixels most
-_TWIN_OVERSAMPLING = 2
-_TWIN_NEIGHBOURS = 6  # along each axis; the error is then about that of single precision
-_NEEDED_BY = "k-space on a trajectory"
+_ROUGH_TOLERANCE = 1e-3
+# For each pixel of the longer side, since rounding the frequencies shifts the outer pixels most.
+_SINGLE_ROUNDING_PER_PIXEL = 2.4e-7
+_DOUBLE_TOLERANCE_PER_PIXEL = 1e-14
+_ROUGH_OVERSAMPLING = 1.25
 
 
-class _Interpolation(NamedTuple):
-    """The twin scales an image, takes a finer FFT of it, and interpolates that."""
+class _Accuracy(NamedTuple):
+    tolerance: float
+    dtype: type = np.complex128  # in which FINUFFT works
+    oversampling: float = 2.0
 
-    scaling: Tensor  # of the pixels
-    samples: Tensor  # the sparse matrix's row indices
-    cells: Tensor  # its column indices, in the finer FFT
-    factors: Tensor  # its entries
+    def options(self) -> dict[str, float]:
+        # Left to itself, FINUFFT may take another grid for each direction, and they would not be exact adjoints.
+        return {"eps": self.tolerance, "upsampfac": self.oversampling}
+
+
+@cache
+def has_finufft() -> bool:
+    """On macOS it brings an OpenMP of its own, and that aborts the process beside torch's."""
+    return sys.platform != "darwin" and find_spec("finufft") is not None
 
 
 class FourierSums:
     """yⱼ = Σₚ xₚ·exp(−i·ωⱼ·p) and its adjoint, where pixels p count from index ``size // 2``.
 
-    `radians` holds the ωⱼ, as (2, samples). Samples lie along the last axis of y.
+    `radians` holds the ωⱼ, as (2, samples). Samples lie along the last axis of y. Sums that are `rough` have errors of
+    10⁻³ in single precision, and take a fifth of the time.
     """
 
-    def __init__(self, radians: np.ndarray, shape: tuple[int, ...]) -> None:
-        require_extra(_NEEDED_BY, "finufft")
-        self.radians = np.ascontiguousarray((radians + math.pi) % (2 * math.pi) - math.pi)
+    def __init__(self, radians: np.ndarray, shape: tuple[int, ...], rough: bool = False) -> None:
+        if max(radians.max(), -radians.min()) > math.pi:
+            radians = (radians + math.pi) % (2 * math.pi) - math.pi
+        self.radians = np.ascontiguousarray(radians)
         self.shape = shape
+        self._rough = rough
 
     def to_samples(self, x: Tensor) -> Tensor:
-        if x.device.type == "cpu" and has_values(x):
-            return _OnCpu.apply(x, self, False)
-        return self.twin_to_samples(x)
+        if _suits_finufft(x):
+            return _ByFinufft.apply(x, self, False)
+        return self.twin(x).to_samples(x)
 
     def to_pixels(self, y: Tensor) -> Tensor:
-        if y.device.type == "cpu" and has_values(y):
-            return _OnCpu.apply(y, self, True)
-        return self.twin_to_pixels(y)
+        if _suits_finufft(y):
+            return _ByFinufft.apply(y, self, True)
+        return self.twin(y).to_pixels(y)
+
+    @cached_like
+    def twin(self, like: Tensor) -> Gridding:
+        return Gridding(self.radians, self.shape, self._accuracy(like.dtype == torch.complex128).tolerance, like)
 
     def array_to_samples(self, x: np.ndarray) -> np.ndarray:
+        if not has_finufft():
+            return self.to_samples(torch.from_numpy(x)).numpy()
         import finufft
 
-        images = np.ascontiguousarray(x.reshape(-1, *self.shape), np.complex128)
-        down, across = self.radians
-        y = finufft.nufft2d2(
-            down, across, images, isign=-1, nthreads=torch.get_num_threads(), **self._finufft_options(x)
-        )
-        return y.reshape(*x.shape[:-2], -1).astype(x.dtype)
+        accuracy = self._accuracy(x.dtype == np.complex128)
+        images: np.ndarray = np.ascontiguousarray(x.reshape(-1, *self.shape), accuracy.dtype)
+        threads = torch.get_num_threads()
+        y = finufft.nufft2d2(*self._points(accuracy), images, isign=-1, nthreads=threads, **accuracy.options())
+        return y.reshape(*x.shape[:-2], -1).astype(x.dtype, copy=False)
 
     def array_to_pixels(self, y: np.ndarray) -> np.ndarray:
+        if not has_finufft():
+            return self.to_pixels(torch.from_numpy(y)).numpy()
         import finufft
 
-        rows = np.ascontiguousarray(y.reshape(-1, y.shape[-1]), np.complex128)
-        down, across = self.radians
-        options = self._finufft_options(y)
+        accuracy = self._accuracy(y.dtype == np.complex128)
+        rows: np.ndarray = np.ascontiguousarray(y.reshape(-1, y.shape[-1]), accuracy.dtype)
+        points = self._points(accuracy)
 
         def transform(some_rows: np.ndarray) -> np.ndarray:
-            return finufft.nufft2d1(down, across, some_rows, self.shape, isign=1, nthreads=1, **options)
+            return finufft.nufft2d1(*points, some_rows, self.shape, isign=1, nthreads=1, **accuracy.options())
 
         # FINUFFT's own threads add to one grid in whichever order they finish, so no two calls would round alike.
         threads = min(torch.get_num_threads(), len(rows))
-        with ThreadPoolExecutor(threads) as pool:
-            x = np.concatenate(list(pool.map(transform, np.array_split(rows, threads))))
-        return x.reshape(*y.shape[:-1], *self.shape).astype(y.dtype)
+        if threads == 1:
+            x = transform(rows)
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                x = np.concatenate(list(pool.map(transform, np.array_split(rows, threads))))
+        return x.reshape(*y.shape[:-1], *self.shape).astype(y.dtype, copy=False)
 
-    def twin_to_samples(self, x: Tensor) -> Tensor:
-        scaling, samples, cells, factors = self._interpolation_like(x)
-        spectrum = torch.fft.fft2(x * scaling, self._fine_shape).flatten(-2)
-        y = x.new_zeros(*x.shape[:-2], self.radians.shape[1])
-        return y.index_add(-1, samples, spectrum.index_select(-1, cells) * factors)
+    def _points(self, accuracy: _Accuracy) -> np.ndarray:
+        return self.radians.astype(np.finfo(accuracy.dtype).dtype, copy=False)
 
-    def twin_to_pixels(self, y: Tensor) -> Tensor:
-        scaling, samples, cells, factors = self._interpolation_like(y)
-        spectrum = y.new_zeros(*y.shape[:-1], math.prod(self._fine_shape))
-        spectrum = spectrum.index_add(-1, cells, y.index_select(-1, samples) * factors.conj())
-        x = torch.fft.ifft2(spectrum.unflatten(-1, self._fine_shape), norm="forward")
-        return x.narrow(-2, 0, self.shape[0]).narrow(-1, 0, self.shape[1]) * scaling.conj()
-
-    @cached_property
-    def interpolation(self) -> _Interpolation:
-        """torchkbnufft's matrix. Its own products would read their sizes from the device at every call."""
-        require_extra(f"{_NEEDED_BY}, on a GPU,", "torchkbnufft")
-        grid = {"im_size": self.shape, "grid_size": self._fine_shape, "numpoints": _TWIN_NEIGHBOURS}
-        with warnings.catch_warnings(action="ignore"):  # it uses parts of torch that are deprecated
-            import torchkbnufft
-
-            scaling = torchkbnufft.KbNufft(**grid, dtype=torch.float64).scaling_coef
-            real, imaginary = torchkbnufft.calc_tensor_spmatrix(torch.from_numpy(self.radians), **grid)
-        real = real.coalesce()
-        samples, cells = real.indices()
-        return _Interpolation(scaling, samples, cells, torch.complex(real.values(), imaginary.coalesce().values()))
-
-    @cached_like
-    def _interpolation_like(self, like: Tensor) -> _Interpolation:
-        scaling, samples, cells, factors = self.interpolation
-        return _Interpolation(scaling.to(like), samples.to(like.device), cells.to(like.device), factors.to(like))
-
-    @property
-    def _fine_shape(self) -> tuple[int, ...]:
-        return tuple(_TWIN_OVERSAMPLING * side for side in self.shape)
-
-    def _finufft_options(self, like: np.ndarray) -> dict[str, Any]:
-        tolerance = _SINGLE_TOLERANCE
-        if like.dtype == np.complex128:
-            tolerance = _DOUBLE_TOLERANCE_PER_PIXEL * max(self.shape)
-        # Left to itself, FINUFFT may take another grid for each direction, and they would not be exact adjoints.
-        return {"eps": tolerance, "upsampfac": 2.0}
+    def _accuracy(self, is_double: bool) -> _Accuracy:
+        side = max(self.shape)
+        if is_double:
+            return _Accuracy(_SINGLE_TOLERANCE if self._rough else _DOUBLE_TOLERANCE_PER_PIXEL * side)
+        if not self._rough:  # FINUFFT's error in single precision grows to 10⁻⁴ on a large image
+            return _Accuracy(_SINGLE_TOLERANCE)
+        fits_single = _SINGLE_ROUNDING_PER_PIXEL * side < _ROUGH_TOLERANCE
+        return _Accuracy(_ROUGH_TOLERANCE, np.complex64 if fits_single else np.complex128, _ROUGH_OVERSAMPLING)
 
 
-class _OnCpu(torch.autograd.Function):
+def _suits_finufft(values: Tensor) -> bool:
+    return values.device.type == "cpu" and has_values(values) and has_finufft()
+
+
+class _ByFinufft(torch.autograd.Function):
     """Each direction is the other's gradient."""
 
     @staticmethod
@@ -136,4 +131,4 @@ class _OnCpu(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _OnCpu.apply(gradient, context.sums, not context.to_pixels), None, None
+        return _ByFinufft.apply(gradient, context.sums, not context.to_pixels), None, None

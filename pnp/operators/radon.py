@@ -14,6 +14,7 @@ from pnp.errors import InputError
 from pnp.operators.base import Operator
 from pnp.operators.cache import cached_like
 from pnp.operators.fbp import filtered_back_projection
+from pnp.operators.fourier_slices import FourierSlices
 from pnp.operators.geometry import Geometry, Rays
 from pnp.operators.projector import TorchProjector, fastest_projector
 from pnp.operators.spectral import frequencies
@@ -133,9 +134,7 @@ class Radon(Operator):
             pitch=fine.pitch,
             source=fine.source / factor,
         )
-        coarse = Radon.__new__(Radon)  # the constructor's degrees and distances would only be converted back
-        coarse._set_geometry(geometry)
-        return coarse
+        return radon_of(geometry, type(self))
 
     def first_guess(self, y: Tensor) -> Tensor:
         return self.fbp(y)
@@ -168,6 +167,30 @@ class Radon(Operator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return _Projection.apply(y, self, True)
+
+
+class FourierRadon(Radon):
+    """A parallel beam's `Radon` by the Fourier slice theorem. It lacks only what Joseph's method aliases."""
+
+    @cached_property
+    def _slices(self) -> FourierSlices:
+        geometry = self.geometry
+        # Joseph's rays interpolate along rows or columns, so a pixel's shadow is a tent as wide as two of those steps.
+        widths = np.maximum(abs(np.cos(geometry.angles)), abs(np.sin(geometry.angles))) / geometry.pitch
+        return FourierSlices(geometry, widths)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._slices.forward(x) / self.geometry.pitch
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._slices.adjoint(y) / self.geometry.pitch
+
+
+def radon_of(geometry: Geometry, kind: type[Radon] = Radon) -> Radon:
+    """The constructor's degrees and distances would only be converted back."""
+    A = kind.__new__(kind)
+    A._set_geometry(geometry)
+    return A
 
 
 class _Projection(torch.autograd.Function):

@@ -46,7 +46,6 @@ def jpeg(**options):
 
 
 def radial(**options):
-    pytest.importorskip("finufft")
     truth = sample("phantom", 32)
     angles = np.arange(16) * np.pi / 16
     trajectory = np.stack([np.outer(along(angles), np.arange(-16, 16, 0.5)) for along in (np.cos, np.sin)], -1)

@@ -9,7 +9,7 @@ from PIL import Image
 
 from pnp.errors import InputError, InputWarning
 from pnp.io import open_scan
-from pnp.io.ct import projections
+from pnp.io.ct import slabs
 from pnp.io.ct.projections import Frames, Projections
 
 FRAMES = np.random.default_rng(0).integers(200, 900, (12, 6, 10), "u2")
@@ -183,7 +183,7 @@ def test_a_nikon_header_that_does_not_fit_is_refused(tmp_path, old, new, words):
 def test_a_compressed_projection_is_unpacked_once_a_slab(tmp_path, monkeypatch):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("exchange/data", data=FRAMES, chunks=(1, 6, 10), compression="gzip")
-    monkeypatch.setattr(projections, "SLAB_VALUES", 12 * 3 * 10)
+    monkeypatch.setattr(slabs, "SLAB_BYTES", 12 * 3 * 10 * 4)
     shapes = []
     read = h5py.Dataset.__getitem__
 

@@ -1,11 +1,14 @@
 """Against the direct sum. tests/support.py adds the checks that every operator gets."""
 
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
 from pnp.errors import InputError
-from pnp.operators import Fourier, NonUniformFourier
+from pnp.operators import Fourier, NonUniformFourier, nufft
 from pnp.operators.fourier import SoftSense
 from pnp.operators.krylov import conjugate_gradients
 from tests.mri_support import body, direct_sum, ring_coils, spirals, spokes
@@ -34,13 +37,23 @@ def test_on_whole_numbers_it_is_the_cartesian_transform(shape):
     np.testing.assert_allclose(A.first_guess(A(x)), x, atol=1e-4)
 
 
-@pytest.mark.parametrize("shape", [(12, 12), (9, 14)], ids=str)
-def test_the_twin_for_gpus_agrees_and_has_gradients(shape):
+@pytest.mark.parametrize("shape", [(12, 12), (9, 14), (2, 3)], ids=str)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.complex64, 5e-6), (torch.complex128, 1e-11)], ids=str)
+def test_the_twin_gives_the_sums_themselves(shape, dtype, tolerance):
     sums = NonUniformFourier(scattered(1), shape)._sums
-    x, y = random(2, *shape, dtype=torch.complex128), random(2, 120, dtype=torch.complex128)
-    for twin, usual, values in ((sums.twin_to_samples, sums.to_samples, x), (sums.twin_to_pixels, sums.to_pixels, y)):
-        assert (twin(values) - usual(values)).norm() < 1e-4 * usual(values).norm()
-        assert torch.autograd.gradcheck(twin, values.clone().requires_grad_(), fast_mode=True)
+    places = np.indices(shape).reshape(2, -1) - np.array(shape)[:, None] // 2
+    matrix = torch.from_numpy(np.exp(-1j * sums.radians.T @ places)).to(dtype)
+    x, y = random(2, *shape, dtype=dtype), random(2, 120, dtype=dtype)
+    twin = sums.twin(x)
+    for found, exact in ((twin.to_samples(x), x.flatten(1) @ matrix.T), (twin.to_pixels(y), y @ matrix.conj())):
+        assert (found.flatten(1) - exact).norm() < tolerance * exact.norm()
+
+
+def test_the_twin_has_gradients():
+    x, y = random(5, 6, dtype=torch.complex128), random(120, dtype=torch.complex128)
+    twin = NonUniformFourier(scattered(1), (5, 6))._sums.twin(x)
+    assert torch.autograd.gradcheck(twin.to_samples, x.requires_grad_(), fast_mode=True)
+    assert torch.autograd.gradcheck(twin.to_pixels, y.requires_grad_(), fast_mode=True)
 
 
 @pytest.mark.parametrize("coils", [1, 3])
@@ -115,7 +128,12 @@ def test_bad_arguments_are_named(arguments, words):
         NonUniformFourier(*arguments)
 
 
-def test_the_missing_extra_is_named(monkeypatch):
-    monkeypatch.setattr("pnp.io.failures.find_spec", lambda package: None)
-    with pytest.raises(InputError, match="pip install finufft$"):
-        NonUniformFourier([[0, 0]], (4, 4))
+def test_on_macos_finufft_is_never_loaded(monkeypatch):
+    x = random(8, 8, dtype=torch.complex128)
+    usual = NonUniformFourier(scattered(1), (8, 8))
+    expected = usual(x), usual.normal(x), usual.first_guess(usual(x))
+    monkeypatch.setattr(nufft, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(nufft, "has_finufft", nufft.has_finufft.__wrapped__)
+    monkeypatch.setitem(sys.modules, "finufft", None)
+    A = NonUniformFourier(scattered(1), (8, 8))
+    torch.testing.assert_close((A(x), A.normal(x), A.first_guess(A(x))), expected, atol=1e-4, rtol=0)

@@ -71,4 +71,4 @@ def test_what_is_given_stays():
 @pytest.mark.parametrize("unclear", [{"angles": np.arange(0, 60, 6)}, {"angles": FULL_TURN, "parts": []}])
 def test_a_scan_that_cannot_tell_says_so(unclear):
     with pytest.warns(InputWarning, match="give the center"):
-        assert find_cone_axis(scan(**unclear), None, None, None) == (23.5, 0, 1)
+        assert find_cone_axis(scan(**unclear), None, None, 1) == (23.5, 0, 1)

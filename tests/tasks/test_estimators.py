@@ -11,7 +11,7 @@ from pnp.noise.outliers import find_impulses, mend_hot_pixels
 from pnp.noise.white import blockiness, count_noise, noise_level
 from pnp.operators import Radon
 from pnp.operators.fourier import to_kspace
-from pnp.tasks.ct.geometry.axis import find_axis
+from pnp.tasks.ct.geometry.rotation import find_axis
 from pnp.tasks.ct.preprocess import sinogram
 from pnp.tasks.image.spectrum import fit_spectrum
 from pnp.tasks.mri.coils import Calibration, calibration_region
@@ -88,7 +88,7 @@ def test_impulses_are_found_and_replaced(values):
 )
 def test_the_axis_is_found(angles, bins, center, fan):
     y = Radon((128, 128), angles, bins, center, **fan)(torch.tensor(sample("phantom", 128))).numpy()
-    assert find_axis(y + 0.1 * NOISE[: len(y), :bins], angles, bool(fan)) == pytest.approx(
+    assert find_axis(y + 0.1 * NOISE[: len(y), :bins], angles, fan.get("source_distance", np.inf)) == pytest.approx(
         center,
         abs=0.3,
     )
@@ -96,7 +96,7 @@ def test_the_axis_is_found(angles, bins, center, fan):
 
 def test_the_axis_of_a_measured_scan_is_found(reference):
     with io.open_scan(reference / "ct/tooth.h5") as scan:
-        assert find_axis(sinogram.line_integrals(*scan.raw(0)), scan.angles, False) == pytest.approx(
+        assert find_axis(sinogram.line_integrals(*scan.raw(0)), scan.angles) == pytest.approx(
             296.2,
             abs=0.5,
         )
@@ -114,7 +114,7 @@ def test_a_scan_that_hides_its_axis_says_so():
     angles = np.arange(0, 100, 2.0)
     y = Radon((64, 64), angles, 36, 15.7)(torch.tensor(sample("phantom", 64))).numpy()
     with pytest.warns(InputWarning, match="give the center"):
-        assert find_axis(y, angles, False) == 17.5
+        assert find_axis(y, angles) == 17.5
 
 
 def test_noise_stripes_and_drift_are_told_apart():

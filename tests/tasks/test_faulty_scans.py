@@ -22,7 +22,7 @@ from pnp.priors.base import Denoiser
 from pnp.tasks.ct import slice as stages
 from pnp.tasks.ct import validation
 from pnp.tasks.ct.air_prior import InTheMiddle, share_with_matter
-from pnp.tasks.ct.geometry.axis import find_axis
+from pnp.tasks.ct.geometry.rotation import find_axis
 from pnp.tasks.ct.model_errors import Whitened
 from pnp.tasks.ct.options import ScanOptions
 from pnp.tasks.ct.preprocess.corrections import Corrections
@@ -289,7 +289,7 @@ def test_symmetry_is_no_full_turn():
 @pytest.mark.parametrize("angles", [FULL_TURN, np.linspace(0, 180, 61)], ids=["full turn", "both ends"])
 def test_beam_hardening_does_not_move_the_axis_where_there_are_opposite_views(angles):
     y = np.log1p(project(angles, ((-13, 0, 8, 0.3), (13, 9, 5, 0.1)), center=30.2))
-    assert find_axis(noisy(y), angles, False) == pytest.approx(30.2, abs=0.1)
+    assert find_axis(noisy(y), angles) == pytest.approx(30.2, abs=0.1)
 
 
 @pytest.mark.parametrize("raw", [False, True])
@@ -408,7 +408,8 @@ def test_what_is_guessed_can_be_stated():
         ({"skip": "zingers"}, "choose among spots"),
         ({"beam": "cone"}, "needs the source distance"),
         ({"beam": "cone", "source_distance": 99, "detector_distance": 199}, "needs projections"),
-        ({"tilt": 1}, "for a cone"),
+        ({"tilt": 60}, "under 45 degrees"),
+        ({"direction": 2}, "1 or -1"),
         ({"layout": "rows"}, "projections, sinograms"),
         ({"bin": 50}, "too few to bin"),
         ({"flats": np.ones(9)}, "crop them alike"),

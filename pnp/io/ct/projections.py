@@ -1,8 +1,7 @@
 """A scan's frames as (views, rows, columns), however they are stored, read a few rows at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from math import prod
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,8 +21,14 @@ TRANSPOSED_SINOGRAMS: Axes = (2, 0, 1)
 
 Raw = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]  # one row: its data, dark field and flat field
 
-SLAB_VALUES = 2**26  # that are read at once: 256 MB as floats
+_BLOCK_VALUES = 2**21  # that are read at once, where the format leaves a choice
 _STRAY_DEVIATIONS = 9  # median absolute ones: 6σ, which Gaussian noise all but never reaches
+
+
+class Block(NamedTuple):
+    first_frame: int
+    first_row: int  # among those that were asked for
+    values: np.ndarray  # (frames, rows, columns)
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,11 @@ class Frames:
     axes: Axes = PROJECTIONS
     picked: Sequence[int] | None = None  # of the first stored axis, rising, where it also holds other frames
     reads_parts: bool = False  # as HDF5 does; other formats give one whole plane at a time
+    is_held: bool = False  # in memory
 
     @classmethod
     def of(cls, array: np.ndarray, axes: Axes = PROJECTIONS) -> "Frames":
-        return cls(held(Path("The scan"), array), axes)
+        return cls(held(Path("The scan"), array), axes, reads_parts=True, is_held=True)
 
     @property
     def planes(self) -> Sequence[int]:
@@ -54,32 +60,50 @@ class Frames:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.stored_shape[axis] for axis in self.axes)
 
+    @property
+    def dtype(self) -> np.dtype:
+        """That in which they are read: floats, so that subtracting the dark field cannot wrap round."""
+        return np.result_type(self.stored.dtype, np.float32)
+
+    @property
+    def gives_rows(self) -> bool:
+        """Whether one row can be had without a pass over all frames."""
+        return self.is_held or self.axes[1] == 0
+
     def read(self, rows: Sequence[int], binning: int = 1) -> np.ndarray:
         """These `rows`, which must rise, in one pass over the file. They count after binning."""
         count, _, columns = self.shape
         shape = (count, len(rows), columns // binning)
         check_size(self.stored.path, shape)
-        # As floats, so that subtracting the dark field cannot wrap round.
-        values = np.empty(shape, np.result_type(self.stored.dtype, np.float32))
-        fine_rows = [binning * row + offset for row in rows for offset in range(binning)]
-
-        if self.axes[1] == 0:  # each row is stored by itself
-            for position in range(len(rows)):
-                planes = [
-                    self.stored[self.planes[row]] for row in fine_rows[binning * position : binning * (position + 1)]
-                ]
-                values[:, position] = _binned(np.stack(planes).transpose(self.axes), binning)[:, 0]
-            return values
-
-        at_once = 1
-        if self.reads_parts:
-            at_once = max(1, SLAB_VALUES // (len(fine_rows) * columns))
-        done = 0
-        for run in _runs(self.planes, at_once):
-            block = self._block(run, fine_rows).transpose(self.axes)
-            values[done : done + len(run)] = _binned(block, binning)
-            done += len(run)
+        values = np.empty(shape, self.dtype)
+        for frame, row, block in self.blocks(rows, binning):
+            values[frame : frame + block.shape[0], row : row + block.shape[1]] = block
         return values
+
+    def blocks(self, rows: Sequence[int], binning: int = 1) -> Iterator[Block]:
+        """What `read` gives, in small parts that suit the file."""
+        if self.axes[1] == 0:  # each row is stored by itself
+            for position, row in enumerate(rows):
+                planes = [self.stored[self.planes[fine]] for fine in _fine([row], binning)]
+                yield Block(0, position, self._as_floats(np.stack(planes), binning))
+            return
+
+        frames_at_once = 1
+        rows_at_once = len(rows)
+        if self.reads_parts:
+            line = binning * self.shape[2]
+            chunk = self.stored.planes_a_chunk  # which would be unpacked again for each part of it
+            frames_at_once = chunk * max(1, _BLOCK_VALUES // (chunk * len(rows) * line))
+            rows_at_once = len(rows) if chunk == 1 else max(1, _BLOCK_VALUES // (frames_at_once * line))
+        done = 0
+        for run in _runs(self.planes, frames_at_once):
+            for first in range(0, len(rows), rows_at_once):
+                block = self._block(run, _fine(rows[first : first + rows_at_once], binning))
+                yield Block(done, first, self._as_floats(block, binning))
+            done += len(run)
+
+    def _as_floats(self, stored: np.ndarray, binning: int) -> np.ndarray:
+        return _binned(stored.transpose(self.axes), binning).astype(self.dtype, copy=False)
 
     def _block(self, planes: range, rows: list[int]) -> np.ndarray:
         """As stored. The frames are the first axis here."""
@@ -147,7 +171,17 @@ class Projections:
 
     def read(self, rows: Sequence[int]) -> Rows:
         """These rows, which must rise, in one pass over the file."""
-        return Rows(self._read(self.data, rows), self._field(self.darks, rows), self._field(self.flats, rows))
+        return Rows(self._read(self.data, rows), *self.fields(rows))
+
+    def fields(self, rows: Sequence[int]) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The dark and the flat one, each (rows, columns)."""
+        return self._field(self.darks, rows), self._field(self.flats, rows)
+
+    def blocks(self, rows: Sequence[int]) -> Iterator[Block]:
+        """The data of `read`, in small parts."""
+        if self._row_binning == self.binning:
+            return self.data.blocks(rows, self.binning)
+        return iter([Block(0, 0, self._read(self.data, rows))])
 
     def _read(self, frames: Frames, rows: Sequence[int]) -> np.ndarray:
         if self._row_binning == self.binning:
@@ -167,37 +201,15 @@ class Projections:
         return np.stack([_robust_mean(values[:, position]) for position in range(len(rows))])
 
 
-class Slabs:
-    """Gives one row at a time, but reads as many of the `wanted` ones as fit in a slab.
-
-    Each row is spread over all projections, and a compressed projection can only be unpacked whole.
-    """
-
-    def __init__(self, projections: Projections, wanted: Sequence[int]) -> None:
-        self._projections = projections
-        self._wanted = sorted(set(wanted))
-        views, _, columns = projections.shape
-        self._height = max(1, SLAB_VALUES // prod((views, columns)))
-        if projections.data.axes[1] == 0:  # each row is stored by itself
-            self._height = 1
-        self._held: list[int] = []
-        self._slab: Rows | None = None
-
-    def row(self, index: int) -> Raw:
-        if self._slab is None or index not in self._held:
-            self._slab = None  # frees it before the next one is read
-            start = self._wanted.index(index) // self._height * self._height
-            self._held = self._wanted[start : start + self._height]
-            self._slab = self._projections.read(self._held)
-        data, dark, flat = self._slab.row(self._held.index(index))
-        return data.copy(), dark, flat
-
-
 def _transposed(frames: Frames | None) -> Frames | None:
     if frames is None:
         return None
     count, rows, columns = frames.axes
     return replace(frames, axes=(count, columns, rows))
+
+
+def _fine(rows: Sequence[int], binning: int) -> list[int]:
+    return [binning * row + offset for row in rows for offset in range(binning)]
 
 
 def _runs(indices: Sequence[int], longest: int) -> list[range]:

@@ -12,10 +12,11 @@ import numpy as np
 from pnp.errors import InputError
 from pnp.io.arrays import CONTAINERS, open_arrays
 from pnp.io.ct.nikon import open_nikon
-from pnp.io.ct.projections import SINOGRAMS, Frames, Projections, Raw, Slabs
+from pnp.io.ct.projections import SINOGRAMS, Frames, Projections, Raw
 from pnp.io.ct.scan_arrays import ArrayScan
 from pnp.io.ct.scan_folder import open_field, open_folder, planes_of
 from pnp.io.ct.scan_names import nikon_headers
+from pnp.io.ct.slabs import Slabs
 from pnp.io.detect import detect
 from pnp.io.images import open_stack
 from pnp.io.limits import MAX_PIXELS, check_size, check_views

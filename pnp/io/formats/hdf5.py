@@ -63,7 +63,8 @@ def stored_dataset(path: Path, dataset: Any, *, transposed: bool = False) -> Sto
             return values["real"] + 1j * values["imag"]
         return values
 
-    return Stored(path, shape, dtype, fetch, dataset.attrs)
+    chunk = dataset.chunks or (1,)
+    return Stored(path, shape, dtype, fetch, dataset.attrs, planes_a_chunk=chunk[-1 if transposed else 0])
 
 
 def write_hdf5(

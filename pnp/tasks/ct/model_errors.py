@@ -7,6 +7,7 @@ makes the errors white again.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -123,6 +124,13 @@ def along_views(y: Tensor, gain: Callable[[Tensor], Tensor]) -> Tensor:
     frequency = torch.fft.rfftfreq(2 * bins, dtype=y.dtype, device=y.device)
     spectrum = torch.fft.rfft(torch.cat([y, y.flip(-1)], -1))
     return torch.fft.irfft(spectrum * gain(frequency))[..., :bins]
+
+
+def smoothed(image: Tensor, width: float) -> Tensor:
+    """By a Gaussian."""
+    for _ in range(2):
+        image = along_views(image, partial(gaussian_gain, width=width)).mT
+    return image.contiguous()
 
 
 def _lowest_frequency(bins: int) -> float:

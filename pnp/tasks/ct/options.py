@@ -9,6 +9,7 @@ from pnp.diagnostics import note
 from pnp.errors import InputError
 
 CORRECTIONS = ("spots", "columns", "views", "air", "drift", "stripes", "weights")
+_MOST_TILT = 45  # degrees; beyond this the axis is the other way up
 _CHOICES = {
     "beam": ("parallel", "fan", "cone"),
     "layout": ("projections", "sinograms"),
@@ -54,10 +55,7 @@ class ScanOptions:
             self.beam = "fan" if has_distances else "parallel"
         elif self.beam != "parallel" and None in (self.source_distance, self.detector_distance):
             raise InputError(f"A {self.beam} beam needs the source distance and the detector distance.")
-        if self.beam != "cone" and (self.tilt, self.direction) != (None, None):
-            raise InputError(
-                "The tilt and the direction are for a cone beam; for slices, give the angles as they turn."
-            )
+        check_tilt_and_direction(self.tilt, self.direction)
 
     @property
     def binned_center(self) -> float | None:
@@ -83,6 +81,13 @@ class ScanOptions:
         if self.beam == "parallel" or not (self.source_distance and self.detector_distance):
             return self.binned_size
         return self.binned_size * self.source_distance / _from_source(self.source_distance, self.detector_distance)
+
+
+def check_tilt_and_direction(tilt: float | None, direction: int | None) -> None:
+    if tilt is not None and not abs(tilt) < _MOST_TILT:
+        raise InputError(f"The tilt must be under {_MOST_TILT} degrees, not {tilt}; transpose a horizontal axis.")
+    if direction not in (None, 1, -1):
+        raise InputError(f"The direction must be 1 or -1, not {direction!r}.")
 
 
 def method(options: Mapping[str, Any], uncertainty: bool = False) -> tuple[Choices, bool]:

@@ -17,11 +17,14 @@ from pnp.automatic.rule import Rule, Schedule
 from pnp.automatic.scaling import Units
 from pnp.noise.models import Noise
 from pnp.operators import Radon
+from pnp.operators.fourier_slices import suits_fourier_slices
+from pnp.operators.radon import FourierRadon, radon_of
 from pnp.priors import Box
 from pnp.tasks.ct import texture
 from pnp.tasks.ct.air_prior import InTheMiddle
 from pnp.tasks.ct.geometry.truncation import back_projection
-from pnp.tasks.ct.model_errors import Errors, Whitened, measure_errors
+from pnp.tasks.ct.geometry.turn import is_full_turn
+from pnp.tasks.ct.model_errors import Errors, Whitened, measure_errors, smoothed
 
 Values = TypeVar("Values", Tensor, np.ndarray)
 
@@ -33,6 +36,11 @@ class Tuned:
     first_sigma: float = 0.16  # high enough to remove streaks
     last_sigma: float = 0.16  # times a power of σ/√views, the noise that reaches the image
     last_sigma_exponent: float = 0.6
+    # Where the views leave no gaps, a few strong steps do what many weak ones do. These are times the last σ above.
+    dense_first_sigma: float = 4.8
+    dense_last_sigma: float = 1.6
+    dense_blur: float = 4.0  # pixels, of the first image
+    dense_weight: float = 1.1  # times the network's weight above
 
 
 TUNED = Tuned()
@@ -45,7 +53,13 @@ _CG_STEPS = 3  # the ramp filter is a good preconditioner
 # Dense views leave no streaks to remove, and a longer run only fits their errors more closely.
 _DENSE_VIEWS = 0.25  # for each bin
 _DENSE_STEPS = 10
-_TV_SHARE = 0.25  # of the work, on a real and dense scan; the network alone turns the last of its noise into cracks
+_GAPLESS_VIEWS = 0.55  # for each pixel of the object's width, over half a turn
+_FEWEST_GAPLESS_VIEWS = 200  # a smaller scan is quick anyway, and its few pixels gain from more steps
+_GAPLESS_STEPS = 4
+_GAPLESS_AVERAGED = 0.5  # of the steps
+_ANGLE_DECIMALS = 4  # of a radian; a full turn may see each direction twice
+# On a dense scan, the network alone turns the last of the noise into cracks.
+_WITH_TV = (AuxiliaryRegulariser("tv", share=0.25),)
 
 _DENSE_FAN_VIEWS = 0.5  # for each bin; with fewer, its rays cannot be sorted into parallel ones
 _SUM_DEVIATIONS = 2  # by which the spread of the views' sums may be low by chance
@@ -70,7 +84,7 @@ class Slice:
 
     A: Radon
     y: Tensor  # (1, views, bins)
-    first_guess: Tensor
+    first_guess: Tensor  # the back-projection
     bound: Box | None
     noise: Noise
     knee: float = 0.0  # of the filter against smooth errors; 0 for none
@@ -79,12 +93,21 @@ class Slice:
     valid: Tensor | None = None  # 0 for a ray that is masked, else 1
     matter_share: float = 1.0  # of the side; the rest is air
     steps: int = _STEPS
+    is_gapless: bool = False  # so that the back-projection has noise, but no streaks
     auxiliaries: tuple[AuxiliaryRegulariser, ...] = ()
 
     def measurement(self, excess: float = 1.0) -> Measurement:
         """With errors that are `excess` times the noise."""
         sigma = excess * self.noise.sigma
         rule = _rule(sigma, self.A.out_shape[0], self.steps)
+        first_guess = self.first_guess if self.bound is None else self.first_guess.clamp_min(0)
+        if self.is_gapless:
+            level = rule.schedule.last
+            ends = (TUNED.dense_first_sigma * level, TUNED.dense_last_sigma * level)
+            schedule = Schedule(*ends, self.steps, _GAPLESS_AVERAGED)
+            rule = replace(rule, schedule=schedule, cnn_weight=TUNED.dense_weight * rule.cnn_weight)
+            # Clipped, the noise would add matter to the air, and a few steps could not take that away again.
+            first_guess = smoothed(self.first_guess, TUNED.dense_blur * level)
         if self.matter_share < 1:
             rule = replace(rule, prior=InTheMiddle(as_prior("cnn", (1, 1)), self.matter_share))
         measurement = Measurement(
@@ -94,7 +117,7 @@ class Slice:
             rule=rule,
             weights=self.weights(excess),
             bound=self.bound,
-            first_guess=self.first_guess,
+            first_guess=first_guess,
             splits=partial(self._splits, excess),
             auxiliaries=self.auxiliaries,
             suspects=_SUSPECTS,
@@ -117,7 +140,7 @@ class Slice:
         if not self.auxiliaries:
             return 1.0
         in_image = self.noise.sigma / self.A.out_shape[0] ** 0.5
-        return texture.least_excess(in_image, self.coarseness, self.knee)
+        return texture.least_excess(in_image, self.coarseness, self.knee, self.is_gapless)
 
     @property
     def trial_binning(self) -> int:
@@ -205,21 +228,32 @@ def _most_noise(errors: Errors, views: int) -> float:
     return max(by_sums, _LEAST_NOISE_SHARE * errors.least)
 
 
+def with_short_schedule(whole: Slice) -> Slice:
+    """If the scan is large, and its views leave no gaps."""
+    geometry = whole.A.geometry
+    directions = len(np.unique(np.round(geometry.angles % math.pi, _ANGLE_DECIMALS)))
+    if math.isfinite(geometry.source) and is_full_turn(np.rad2deg(geometry.angles)):
+        directions = len(geometry.angles) // 2
+    if directions < max(_GAPLESS_VIEWS * whole.matter_share * max(geometry.shape), _FEWEST_GAPLESS_VIEWS):
+        return whole
+    return replace(whole, is_gapless=True, steps=_GAPLESS_STEPS, auxiliaries=_WITH_TV)
+
+
 def with_errors(whole: Slice, errors: Errors, given_sigma: float | None) -> tuple[Slice, bool]:
     """The slice with its noise, and whether trials are to say how far its other errors exceed that."""
     noise = Noise(given_sigma or errors.least, floor=given_sigma or errors.white)
     # Photon noise marks a real scanner, which has more flaws than the views' sums can show.
-    is_exact = errors.is_just_noise and whole.photons is None
+    is_exact = errors.is_just_noise and whole.photons is None and not whole.is_gapless
     if is_exact or not whole.can_leave_out:
         return replace(whole, noise=replace(noise, sigma=given_sigma or errors.as_white)), False
 
     whole = replace(whole, noise=noise, knee=errors.knee, coarseness=errors.coarseness)
     views, bins = whole.A.out_shape
     if views >= _DENSE_VIEWS * bins:
-        if not (errors.is_just_noise or errors.inconsistency is None):
+        if not (whole.is_gapless or errors.is_just_noise or errors.inconsistency is None):
             whole = replace(whole, steps=_DENSE_STEPS)
         if whole.photons is not None:
-            whole = replace(whole, auxiliaries=(AuxiliaryRegulariser("tv", _TV_SHARE),))
+            whole = replace(whole, auxiliaries=_WITH_TV)
     return whole, given_sigma is None
 
 
@@ -238,23 +272,17 @@ def _rule(sigma: float, views: int, steps: int) -> Rule:
 
 def with_views(A: Radon, chosen: np.ndarray) -> Radon:
     """The same scan, with only the views at which `chosen` is true."""
-    return _like(A, A.shape, A.geometry.angles[chosen])
+    return radon_of(replace(A.geometry, angles=A.geometry.angles[chosen]), type(A))
 
 
 def with_side(A: Radon, side: int) -> Radon:
     """The same scan, of an image of another size."""
-    return _like(A, (side, side), A.geometry.angles)
+    return radon_of(replace(A.geometry, shape=(side, side)), type(A))
 
 
-def _like(A: Radon, shape: tuple[int, ...], radians: np.ndarray) -> Radon:
-    geometry = A.geometry
-    distance = geometry.source if math.isfinite(geometry.source) else None
-    return Radon(
-        shape,
-        np.rad2deg(radians),
-        geometry.bins,
-        geometry.center,
-        source_distance=distance,
-        detector_distance=distance,  # the pitch is that of a detector through the axis
-        bin_size=geometry.pitch,
-    )
+def quickest(A: Radon) -> Radon:
+    """The same scan, by the Fourier slice theorem if its views are parallel and dense."""
+    views, bins = A.out_shape
+    if views >= _DENSE_VIEWS * bins and suits_fourier_slices(A.geometry):
+        return radon_of(A.geometry, FourierRadon)
+    return A

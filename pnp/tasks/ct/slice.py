@@ -6,9 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from pnp._tensors import constant
+from pnp._tensors import constant, has_derivative
 from pnp.automatic.arrays import planes, rearranged
 from pnp.automatic.callbacks import shown_as, synthesised
 from pnp.automatic.check import check
@@ -26,14 +27,14 @@ from pnp.operators import Radon
 from pnp.priors import Box
 from pnp.solvers import Result
 from pnp.solvers.result import cancelled
-from pnp.tasks.ct import limited_arc
+from pnp.tasks.ct import limited_arc, warm_start
 from pnp.tasks.ct.air_prior import share_with_matter
 from pnp.tasks.ct.distributed import by_views
 from pnp.tasks.ct.geometry import truncation
 from pnp.tasks.ct.model_errors import measure_errors
 from pnp.tasks.ct.options import ScanOptions
 from pnp.tasks.ct.preprocess import sinogram as measure
-from pnp.tasks.ct.rule import Slice, units_of, with_errors, with_side
+from pnp.tasks.ct.rule import Slice, quickest, units_of, with_errors, with_short_schedule, with_side
 from pnp.tasks.ct.validation import Excess, best_excess
 
 _TRUNCATED_WIDTH = 1.3  # of what the detector saw: room for the nearest of the matter that reaches past it
@@ -91,7 +92,7 @@ class Estimates:
 def describe(sinogram: Sinogram, choices: Choices) -> Problem:
     y = sinogram.y
     extent = truncation.extent_of(sinogram.A.geometry, planes(y)[0])
-    A = _covering(sinogram.A, y, extent)
+    A = quickest(_covering(sinogram.A, y, extent))
     is_limited = limited_arc.is_limited(A)
     if is_limited:
         back_projection = A.fbp(y)
@@ -100,7 +101,7 @@ def describe(sinogram: Sinogram, choices: Choices) -> Problem:
         y = y - truncation.outside(A, y, extent)
     units = units_of(back_projection)
 
-    whole = Slice(A, units.inward(y), units.inward(back_projection).clamp_min(0), Box(lower=0), Noise(0))
+    whole = Slice(A, units.inward(y), units.inward(back_projection), Box(lower=0), Noise(0))
     if sinogram.valid is not None:
         whole = replace(whole, valid=constant(sinogram.valid[None].astype(float), y))
     if sinogram.photons is not None and not is_limited:
@@ -115,7 +116,7 @@ def describe(sinogram: Sinogram, choices: Choices) -> Problem:
         needs_validation = False
     else:
         whole = replace(whole, matter_share=share_with_matter(A, planes(whole.y)[0]))
-        whole, needs_validation = with_errors(whole, errors, sigma)
+        whole, needs_validation = with_errors(with_short_schedule(whole), errors, sigma)
     return Problem(whole, units, sinogram.A.shape[0], errors.white, needs_validation, sinogram.doubts)
 
 
@@ -139,12 +140,24 @@ def estimate(lead: Problem, choices: Choices) -> Estimates:
     return Estimates(excess, selection, pilot, choices.strength, was_cancelled=pilot.stop_reason == "cancelled")
 
 
-def restore(problem: Problem, estimates: Estimates, choices: Choices, is_lead: bool, options: ScanOptions) -> Result:
-    """Solve and check. The image is (side, side), in the scan's units."""
+def restore(
+    problem: Problem,
+    estimates: Estimates,
+    choices: Choices,
+    is_lead: bool,
+    options: ScanOptions,
+    before: Result | None = None,
+    has_next: bool = False,
+) -> Result:
+    """Solve and check. The image is (side, side), in the scan's units, as that of the slice `before` is."""
     measurement = problem.measurement(estimates.excess, choices)
+    # A run of the user's own length, or one that has to give gradients, depends on no other slice.
+    may_chain = problem.slice.is_gapless and choices.iterations is None and not has_derivative(problem.slice.y)
+    warm = _from_before(problem, measurement, before) if may_chain and before else None
+    measurement = warm or measurement
     pilot = estimates.pilot if is_lead and estimates.strength == choices.strength else None
     if estimates.was_cancelled:
-        result = cancelled(pilot.image if pilot else problem.slice.first_guess)
+        result = cancelled(pilot.image if pilot else measurement.first_guess)
     elif options.split_views:
         result = by_views(problem.slice.A, measurement, problem.shown(choices))
     else:
@@ -154,11 +167,23 @@ def restore(problem: Problem, estimates: Estimates, choices: Choices, is_lead: b
         simulation = partial(_simulated, problem, estimates, options.split_views)
         result = with_uncertainty(result, result.image, simulation, choices, Kind.SCAN)
 
+    if warm:
+        result.settings["first_guess"] = "slice before"
+    if may_chain and has_next:
+        misfit = warm_start.misfit(problem.slice, problem.cropped(result.image))
+        result.settings["misfit"] = misfit * problem.units.scale
     if is_lead:
         result.calls += estimates.excess.calls + estimates.selection.calls
     result.settings |= {"noise_floor": problem.noise_floor, "photon_weights": problem.slice.photons is not None}
     result = problem.units.outward(result, problem.slice.y.dtype)
     return rearranged(result, problem.cropped)
+
+
+def _from_before(problem: Problem, measurement: Measurement, before: Result) -> Measurement | None:
+    if "misfit" not in before.settings:
+        return None
+    image = problem.units.inward(torch.as_tensor(before.image).to(problem.slice.y))
+    return warm_start.from_neighbour(measurement, problem.slice, image, before.settings["misfit"] / problem.units.scale)
 
 
 def _simulated(
@@ -168,7 +193,7 @@ def _simulated(
     real = problem.slice
     excess = estimates.excess
     y = noisy(real.A(scene), excess.factor * real.noise.sigma, real.weights(excess.factor), seed)
-    simulated = replace(real, y=y, first_guess=real.A.fbp(y).clamp_min(0))
+    simulated = replace(real, y=y, first_guess=real.A.fbp(y))
     measurement = problem._replace(slice=simulated).measurement(excess, choices)
     if split_views:
         return by_views(real.A, measurement, choices)
@@ -206,6 +231,6 @@ def _covering(A: Radon, y: Tensor, extent: truncation.Extent) -> Radon:
 def _shows_matter_outside(A: Radon, y: Tensor) -> bool:
     """Whether rays that miss the image meet something, as often as once in four views."""
     data = planes(y)[0]
-    misses_image = planes(A(y.new_ones(1, *A.shape)))[0] == 0
+    misses_image = A.geometry.misses_image()
     least = _MATTER_SHARE * data.max() + _MATTER_DEVIATIONS * measure.noise(data)
     return bool((data[misses_image] > least).sum() > len(data) / 4)

@@ -1,8 +1,10 @@
 """A parallel or fan beam scan, slice by slice. Its angles, axis, weight and prior are found once, for all slices."""
 
+import math
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,21 +16,23 @@ from pnp.automatic.arrays import working
 from pnp.automatic.options import Choices
 from pnp.diagnostics import note
 from pnp.errors import InputError
-from pnp.io.ct.projections import Raw, Slabs
+from pnp.io.ct.slabs import Slabs
 from pnp.io.limits import check_size
 from pnp.operators import Radon
 from pnp.solvers import Result
 from pnp.tasks.ct import limited_arc
 from pnp.tasks.ct.geometry import truncation
-from pnp.tasks.ct.geometry.axis import find_axis
+from pnp.tasks.ct.geometry.axis import shown_axis
+from pnp.tasks.ct.geometry.lean import AxisLine, line_through
+from pnp.tasks.ct.geometry.rotation import Known, find_axis, find_rotation
 from pnp.tasks.ct.geometry.turn import is_even_turn
 from pnp.tasks.ct.options import ScanOptions, fan_lengths
-from pnp.tasks.ct.preprocess import sinogram as measure
 from pnp.tasks.ct.preprocess.corrections import FAINT_AIR, Corrections, photon_weights
-from pnp.tasks.ct.preprocess.layout import Arranged, spread
+from pnp.tasks.ct.preprocess.layout import Arranged
+from pnp.tasks.ct.preprocess.survey import telling_rows
 from pnp.tasks.ct.slice import Estimates, Problem, Sinogram, describe, estimate, restore
 
-_SAMPLED_SLICES = 5  # one slice may be empty or noisy; the mean of this many, spread over the scan, is neither
+_SAMPLED_SLICES = 7  # enough to show a leaning axis, and to outvote a faulty one
 
 
 class Slices:
@@ -38,48 +42,50 @@ class Slices:
         self._scan = scan
         self._options = options
         self._tensor = tensor
-        self._slabs = Slabs(scan.projections, rows)
+        self._rows = set(rows)
         self._describe = lru_cache(1)(self._described)  # a lone slice is both estimated and restored
         self._fan = {}
         if options.beam == "fan":
             self._fan = fan_lengths(options.source_distance, options.detector_distance, options.binned_size)
+        self._source = self._fan.get("source_distance", math.inf)
+        self._bins = scan.projections.shape[2]
 
-        sampled = spread(sorted(set(rows)), _SAMPLED_SLICES)
+        sampled = telling_rows(scan, rows, _SAMPLED_SLICES)
         read = scan.projections.read(sampled)
-        self._sampled = {row: read.row(position) for position, row in enumerate(sampled)}
-        stack = np.stack([scan.integrals(*raw) for raw in self._sampled.values()])
+        stack = np.stack([scan.integrals(*read.row(position)) for position in range(len(sampled))])
         mended = Corrections(stack, options.skip).mend(options.binned_center, self._faint_air)
         # The choices are made on the slice with the most in it.
-        self._lead = sampled[int(mended.stack[:, mended.views].std((1, 2)).argmax())]
-
-        typical = mended.with_every_view()
-        self._degrees = measure.in_degrees(scan.angles, typical, bool(self._fan))
-        center = options.binned_center
-        if center is None:
-            center = find_axis(typical[mended.views], self._degrees[mended.views], bool(self._fan))
-        self._center = center
-        self._bins = typical.shape[1]
+        lead = int(mended.stack[:, mended.views].std((1, 2)).argmax())
+        self._lead = sampled[lead]
+        known = Known(scan.angles, options.binned_center, options.direction, self._source, scan.layout_is_known)
+        self._rotation = find_rotation(mended.with_every_view(lead), mended.views, known)
+        self._degrees = self._rotation.degrees
+        self._axis = self._axis_line(dict(zip(sampled, mended.stack[:, mended.views], strict=True)), mended.views, rows)
         self.side = self._checked_side()
+        # The axis only spares some columns, so with none found a lone slice need not be mended again.
+        self._mended = mended if len(set(rows)) == 1 and not self._axis.tilt and "columns" not in mended.steps else None
+        self._slabs = Slabs(scan.projections, rows, self._axis.offsets(self._bins))
 
     def estimate(self, choices: Choices) -> Estimates:
         choices = self._with_default_prior(choices)
         problem, _ = self._describe(self._lead, choices.device, choices.sigma)
         return estimate(problem, choices)
 
-    def restore(self, row: int, estimates: Estimates, choices: Choices) -> Result:
+    def restore(self, row: int, estimates: Estimates, choices: Choices, before: Result | None = None) -> Result:
+        """`before` is the result for the row before, if that is at hand."""
         problem, corrections = self._describe(row, choices.device, choices.sigma)
         choices = self._with_default_prior(choices)
-        result = restore(problem, estimates, choices, row == self._lead, self._options)
+        result = restore(problem, estimates, choices, row == self._lead, self._options, before, row + 1 in self._rows)
         return self._with_settings(result, corrections)
 
     def back_projection(self, row: int, choices: Choices) -> Result:
-        sinogram, corrections = self._corrected(row, choices.device)
+        sinogram, corrections = self._corrected(row, choices.device, with_weights=False)
         result = Result.direct(truncation.back_projection(sinogram.A, sinogram.y[0]), {"solver": "fbp"})
         result.diagnostics = list(sinogram.doubts)
         return self._with_settings(result, corrections)
 
     def preview(self, row: int) -> np.ndarray:
-        return self._scan.preview(self._raw(row))
+        return self._scan.preview(self._slabs.row(row))
 
     @property
     def _faint_air(self) -> float:
@@ -87,15 +93,39 @@ class Slices:
             return FAINT_AIR
         return 0.0
 
-    def _raw(self, row: int) -> Raw:
-        return self._sampled.get(row) or self._slabs.row(row)
+    def _axis_line(self, sampled: dict[int, np.ndarray], kept: np.ndarray, rows: Sequence[int]) -> AxisLine:
+        """What is given stays. A given center is that of the scan's middle row if the tilt is given too."""
+        options = self._options
+        degrees = self._degrees[kept]
+        center = options.binned_center
+        if center is not None and options.tilt is not None:
+            return AxisLine(center, self._middle_row, options.tilt)
+        line = None
+        if options.tilt is None and len(sampled) > 1:
+            axis_of = partial(shown_axis, degrees=degrees, fan=bool(self._fan), may_be_centred=False)
+            axes = {row: axis_of(sinogram) for row, sinogram in sampled.items()}
+            line = line_through({row: axis for row, axis in axes.items() if axis is not None})
+        if line is not None:
+            note("axis-leans", f"The axis leans by {line.tilt:.2g}°, which is undone; --tilt 0 turns that off.")
+        tilt = line.tilt if line else options.tilt or 0.0
+        if center is not None:
+            return AxisLine(center, (min(rows) + max(rows)) / 2, tilt)
+        if line is not None:
+            return line
+        typical = sampled[self._lead] if tilt else np.mean(list(sampled.values()), axis=0)
+        return AxisLine(find_axis(typical, degrees, self._source), self._lead, tilt)
+
+    @property
+    def _middle_row(self) -> float:
+        return (self._scan.projections.shape[1] - 1) / 2
 
     def _checked_side(self) -> int:
-        if not -self._bins <= self._center <= 2 * self._bins:
-            center = self._options.unbinned(self._center)
+        center = self._axis.center
+        if not -self._bins <= center <= 2 * self._bins:
+            center = self._options.unbinned(center)
             bins = self._bins * self._options.bin
             raise InputError(f"The center is {center:g}, far off a detector of {bins} bins; give it in bins, from 0.")
-        side = self._options.size or truncation.width_seen(self._degrees, self._center, self._bins)
+        side = self._options.size or truncation.width_seen(self._degrees, center, self._bins)
         if not self._options.size and side != self._bins:
             message = f"The axis is near the detector's end, so the full turn shows a field of {side} pixels."
             note("offset-axis", message)
@@ -109,7 +139,9 @@ class Slices:
 
     def _with_settings(self, result: Result, corrections: Corrections) -> Result:
         result.settings |= {
-            "center": self._options.unbinned(self._center),
+            "center": self._options.unbinned(self._axis.at(self._middle_row)),
+            "tilt": self._axis.tilt,
+            "direction": self._rotation.direction,
             "size": self.side,
             "corrections": corrections.steps,
         }
@@ -121,20 +153,23 @@ class Slices:
         sinogram, corrections = self._corrected(row, device)
         return describe(sinogram, Choices(sigma=sigma)), corrections
 
-    def _corrected(self, row: int, device: Any) -> tuple[Sinogram, Corrections]:
-        counts, dark, flat = self._raw(row)
-        stack = self._scan.integrals(counts, dark, flat)[None].copy()
-        corrections = Corrections(stack, self._options.skip).mend(self._center, self._faint_air)
+    def _corrected(self, row: int, device: Any, with_weights: bool = True) -> tuple[Sinogram, Corrections]:
+        counts, dark, flat = self._slabs.row(row)
+        center = self._axis.at(row)
+        corrections = deepcopy(self._mended)
+        if corrections is None:
+            stack = self._scan.integrals(counts, dark, flat)[None]
+            corrections = Corrections(stack, self._options.skip).mend(center, self._faint_air)
         degrees = self._degrees[corrections.views]
         # Over a short arc, the object's own outline stands as still as a stripe.
         if self._options.rings or not limited_arc.missing_share(degrees):
-            corrections.remove_stripes(self._center, bool(self._options.rings), is_even_turn(degrees))
+            corrections.remove_stripes(center, bool(self._options.rings), is_even_turn(degrees))
         corrections.report()
-        integrals = stack[0, corrections.views]
+        integrals = corrections.stack[0, corrections.views]
         valid = corrections.valid[0, corrections.views]
 
         photons = None
-        if "weights" not in self._options.skip:
+        if with_weights and "weights" not in self._options.skip:
             if flat is not None and dark is not None:
                 flat = flat - dark
             photons = photon_weights(integrals, flat, self._scan.holds_counts)
@@ -142,8 +177,9 @@ class Slices:
         y = working(torch.from_numpy(integrals), self._tensor, device)
         if self._tensor is not None and has_derivative(self._tensor):
             # The corrections are constants, and a masked value has no gradient.
-            given = self._tensor[torch.from_numpy(corrections.views), row].to(y)
+            given = self._tensor[:, self._slabs.sources(row), np.arange(self._bins)][corrections.views].to(y)
             given = given.where(torch.from_numpy(valid).to(y.device), 0)
             y = y + (given - given.detach())
-        A = Radon((self.side, self.side), degrees, self._bins, self._center, **self._fan)
-        return Sinogram(A, y[None], None if valid.all() else valid, photons, tuple(corrections.doubts)), corrections
+        A = Radon((self.side, self.side), degrees, self._bins, center, **self._fan)
+        doubts = (*self._rotation.doubts, *corrections.doubts)
+        return Sinogram(A, y[None], None if valid.all() else valid, photons, doubts), corrections

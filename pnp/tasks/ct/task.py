@@ -76,8 +76,8 @@ def ct(
     beam : {"parallel", "fan", "cone"}, optional
         By default a fan if the distances are given, and else parallel.
     tilt, direction : optional
-        For a cone: the degrees by which the axis leans to higher columns as the rows go on; and 1 if
-        the object turns as the angles say, or −1. By default each is found.
+        The degrees by which the axis leans to higher columns as the rows go on; and 1 if the object turns
+        as the angles say, or −1. By default each is found, but parallel beams cannot show the direction.
     bin : int, default 1
         Average squares of this many pixels a side first, for a quick look. `center` and `bin_size`
         are those before binning, and `size` is that after it.
@@ -156,11 +156,14 @@ def ct(
     with gradients_for(sinogram):
         estimates = None if only_back_project else slices.estimate(choices)
 
+    result = None
+
     def restore(row: Tensor, _: tuple[int, ...]) -> Result:
+        nonlocal result
         if estimates is None:
             result = slices.back_projection(int(row), choices)
         else:
-            result = slices.restore(int(row), estimates, choices)
+            result = slices.restore(int(row), estimates, choices, before=result)
         return rearranged(result, lambda image: image.to(y.device).to(y.dtype))
 
     # The result keeps the axes that count slices.

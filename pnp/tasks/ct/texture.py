@@ -14,9 +14,11 @@ _MOST_COARSENESS = 1.3  # a higher reading may be of the object, which changes f
 _TEXTURE_FREQUENCY = 0.1  # cycles a pixel
 
 
-def least_excess(in_image: float, coarseness: float, knee: float) -> float:
+def least_excess(in_image: float, coarseness: float, knee: float, is_gapless: bool = False) -> float:
     """The errors, over the noise as it is measured from bin to bin. `in_image` is that σ over √views."""
     level = min(in_image / _STRONG_NOISE, 1)
-    coarseness = min(max(coarseness, 1), _MOST_COARSENESS)
-    excess = _EXCESS * level**_NOISE_EXPONENT * coarseness**_COARSENESS_EXPONENT
+    sure_coarseness = min(max(coarseness, 1), _MOST_COARSENESS)
+    excess = _EXCESS * level**_NOISE_EXPONENT * sure_coarseness**_COARSENESS_EXPONENT
+    if is_gapless:  # the object then changes too little from view to view to pass for noise
+        excess *= max(coarseness / _MOST_COARSENESS, 1)
     return max(1.0, excess / math.sqrt(1 + knee / _TEXTURE_FREQUENCY))  # the filter has done that much

@@ -1,7 +1,6 @@
 """How far a scan's errors exceed its noise, found on views that are left out of one slice."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
@@ -11,7 +10,7 @@ from pnp.automatic.measurement import Measurement, Split
 from pnp.automatic.options import Choices
 from pnp.automatic.search import downhill
 from pnp.diagnostics import Diagnostic, doubt
-from pnp.tasks.ct.model_errors import AsInTheImage, along_views, gaussian_gain
+from pnp.tasks.ct.model_errors import AsInTheImage, smoothed
 from pnp.tasks.ct.rule import Slice, excess_after, filtered
 
 _TRIAL_STEPS = 6  # of a denoiser; enough to tell texture from smoothness
@@ -42,7 +41,7 @@ def best_excess(whole: Slice, choices: Choices) -> Excess:
     trial = TrialSolver(replace(choices, iterations=None))
 
     def restore(octave: int, kept: Slice) -> Tensor:
-        brief = replace(kept, steps=_TRIAL_STEPS, first_guess=kept.first_guess.clamp_min(0))
+        brief = replace(kept, steps=min(kept.steps, _TRIAL_STEPS))
         return trial(brief.measurement(2.0**octave), choices.prior)
 
     error = cross_validate(restore, splits).error
@@ -58,7 +57,4 @@ def best_excess(whole: Slice, choices: Choices) -> Excess:
 
 
 def _smoothed_back_projection(width: float, kept: Slice) -> Tensor:
-    image = kept.first_guess
-    for _ in range(2):
-        image = along_views(image, partial(gaussian_gain, width=width)).mT
-    return image.contiguous()
+    return smoothed(kept.first_guess, width)

@@ -14,14 +14,17 @@ import torch
 
 from pnp._tensors import constant
 from pnp.automatic.search import downhill
-from pnp.diagnostics import note
+from pnp.diagnostics import doubt, note, report
 from pnp.operators.cone import ConeBeam
 from pnp.operators.cone_projector import from_lines
 from pnp.operators.cone_scan import ConeScan
 from pnp.operators.cone_sweeps import Sweeps
 from pnp.tasks.ct.cone.mirror import mirror_line
-from pnp.tasks.ct.cone.rows import band_at, detail_of_rows
+from pnp.tasks.ct.cone.rows import band_at, detail_of_rows, richest_near_source
+from pnp.tasks.ct.geometry.axis import by_all_opposite_views
+from pnp.tasks.ct.geometry.rotation import DIRECTION_UNSETTLED, REVERSED
 from pnp.tasks.ct.geometry.turn import is_full_turn
+from pnp.tasks.ct.preprocess.sinogram import is_truncated
 
 _SHORTEST_ARC = math.radians(170)  # on less, a volume fits whatever the axis
 _LEAST_VIEWS = 8
@@ -38,6 +41,8 @@ _PASSES = 4
 _PENALTY = 0.3  # times the side, about which a ray's curvature is: the steps are then nearly SART's
 _SEARCHED_SHARE = 0.25  # of the detector, on each side of its middle
 _MOST_STEPS = 4  # of a bin each, at one level of binning
+_PERHAPS_BETTER = 0.995
+_ALIKE = 0.1  # of a volume's norm
 _CLEARLY_BETTER = 0.97  # of the misfit; in a narrow cone the two directions differ only by chance
 
 
@@ -52,7 +57,14 @@ class Axis(NamedTuple):
         )
 
 
-def find_cone_axis(scan: ConeScan, center: float | None, tilt: float | None, direction: int | None) -> Axis:
+class _Fit(NamedTuple):
+    volume: torch.Tensor
+    misfit: float
+
+
+def find_cone_axis(
+    scan: ConeScan, center: float | None, tilt: float | None, direction: int | None, angles_are_guessed: bool = False
+) -> Axis:
     """Whatever is given stays. Where the scan cannot tell, the axis is upright in the middle, and turns as stated."""
     fan = scan.geometry.fan
     has_detail = len(fan.angles) >= _LEAST_VIEWS and fan.bins >= _LEAST_COLUMNS and bool(detail_of_rows(scan).any())
@@ -67,7 +79,7 @@ def find_cone_axis(scan: ConeScan, center: float | None, tilt: float | None, dir
         if center is None:
             center = (fan.bins - 1) / 2
             message = f"This scan does not show where its axis is, so column {center:g} is used; give the center."
-            note("axis-not-found", message)
+            report(doubt("axis-not-found", message))
         lines = [(center, tilt or 0.0)] * len(directions)
 
     candidates = []
@@ -77,7 +89,7 @@ def find_cone_axis(scan: ConeScan, center: float | None, tilt: float | None, dir
         candidates.append(Axis(column, lean, each))
     if len(candidates) == 1:
         return candidates[0]
-    return _better_direction(scan, *candidates)
+    return _better_direction(scan, candidates[0], candidates[1], angles_are_guessed)
 
 
 def _lines(
@@ -86,7 +98,8 @@ def _lines(
     """The center and the tilt, if the object turns in each of these directions. None if the scan cannot tell."""
     angles = scan.geometry.fan.angles
     if is_full_turn(np.rad2deg(angles)):
-        line = mirror_line(_mean_view(scan), center, tilt)
+        start = _axis_of_a_truncated_row(scan) if center is None else None
+        line = mirror_line(_mean_view(scan), center, tilt, start)
         if line is None:
             return None
         return [line] * len(directions)
@@ -94,6 +107,14 @@ def _lines(
     if arc < _SHORTEST_ARC:
         return None
     return [_line_by_fit(scan.with_fan(angles=each * angles), center, tilt) for each in directions]
+
+
+def _axis_of_a_truncated_row(scan: ConeScan) -> float | None:
+    """As a fan's. Near the detector's end, the mean view overlaps its mirror image too little to show the axis."""
+    sinogram = scan.y[:, richest_near_source(scan, detail_of_rows(scan))].numpy()
+    if not is_truncated(sinogram):
+        return None
+    return by_all_opposite_views(sinogram, np.rad2deg(scan.geometry.fan.angles), fan=True)
 
 
 def _gaps(sorted_angles: np.ndarray) -> np.ndarray:
@@ -111,19 +132,26 @@ def _mean_view(scan: ConeScan) -> np.ndarray:
     return torch.tensordot(constant(weights, scan.y), scan.y, 1).cpu().numpy()
 
 
-def _better_direction(scan: ConeScan, stated: Axis, opposite: Axis) -> Axis:
+def _better_direction(scan: ConeScan, stated: Axis, opposite: Axis, angles_are_guessed: bool) -> Axis:
     factor = math.ceil(scan.geometry.fan.bins / _DIRECTION_COLUMNS)
     few = _with_few_views(scan)
     rows = _rows_to_fit(few.binned(factor))
-
-    def misfit(axis: Axis) -> float:
+    misfits = []
+    volumes = []
+    for axis in (stated, opposite):
         binned = _wide_enough(axis.applied_to(few)).binned(factor)
-        return math.hypot(*(_misfit(binned.band(band_at(binned, row))) for row in rows))
+        fits = [_fit(binned.band(band_at(binned, row))) for row in rows]
+        misfits.append(math.hypot(*(fit.misfit for fit in fits)))
+        volumes.append(torch.cat([fit.volume.flatten() for fit in fits]))
 
-    if misfit(opposite) < _CLEARLY_BETTER * misfit(stated):
-        message = "The object turns the other way from its angles, so they are negated; to keep them, give direction 1."
-        note("direction-reversed", message)
+    if misfits[1] < _CLEARLY_BETTER * misfits[0]:
+        note("direction-reversed", REVERSED)
         return opposite
+    is_settled = misfits[0] < _CLEARLY_BETTER * misfits[1]
+    is_contested = angles_are_guessed or misfits[1] < _PERHAPS_BETTER * misfits[0]
+    look_alike = volumes[0].shape == volumes[1].shape and volumes[0].dist(volumes[1]) <= _ALIKE * volumes[0].norm()
+    if is_contested and not (is_settled or look_alike):
+        report(DIRECTION_UNSETTLED)
     return stated
 
 
@@ -183,17 +211,18 @@ def _best_shift(band: ConeScan) -> float:
 
 def _misfit_by_shift(band: ConeScan) -> Callable[[int], float]:
     """Whole bins keep the rays' places among the voxels, which would otherwise change the misfit too."""
-    return cache(lambda shift: _misfit(band.with_fan(center=band.geometry.fan.center + shift)))
+    return cache(lambda shift: _fit(band.with_fan(center=band.geometry.fan.center + shift)).misfit)
 
 
-def _misfit(band: ConeScan) -> float:
-    """What a few passes leave unexplained. A wrong geometry needs negative matter, which is not allowed."""
+def _fit(band: ConeScan) -> _Fit:
+    """By a few passes. A wrong geometry needs negative matter, which is not allowed."""
     sweeps = Sweeps(band)
     x = band.y.new_zeros(sweeps.volume_shape)
     for _ in range(_PASSES):
         sweeps.sweep(x, _PENALTY * max(band.geometry.fan.shape))
         x.clamp_min_(0)
-    return band.misfit(ConeBeam.of(band.geometry)(from_lines(x, 0, band.geometry.slices)))
+    volume = from_lines(x, 0, band.geometry.slices)
+    return _Fit(volume, band.misfit(ConeBeam.of(band.geometry)(volume)))
 
 
 def _with_few_views(scan: ConeScan) -> ConeScan:

@@ -14,7 +14,7 @@ from pnp.operators.cone_scan import ConeScan
 from pnp.tasks.ct.cone import rule as rules
 from pnp.tasks.ct.cone.field import back_projection, field_width, outer_ends, widest_field
 from pnp.tasks.ct.cone.solve import solve_slab
-from pnp.tasks.ct.preprocess.sinogram import CUT_VIEWS_QUANTILE, cut_level, edge_level
+from pnp.tasks.ct.preprocess.sinogram import CUT_VIEWS_QUANTILE, cut_level, level_past_ends
 
 # All the numbers here are judgements.
 _COARSE_COLUMNS = 48  # about; a first look at this size takes under a second
@@ -55,7 +55,7 @@ def _cut_rows(scan: ConeScan) -> tuple[np.ndarray, np.ndarray]:
     """The rows whose ends matter only passes, and those in which it stays at an end."""
     y = scan.y.numpy()
     lines = y.reshape(-1, y.shape[2])
-    edges = edge_level(lines).reshape(*y.shape[:2], 2)[..., outer_ends(scan.geometry.fan)]
+    edges = level_past_ends(lines).reshape(*y.shape[:2], 2)[..., outer_ends(scan.geometry.fan)]
     level = cut_level(lines)
     sometimes = np.quantile(edges, CUT_VIEWS_QUANTILE, axis=0).max(1) > level
     always = np.quantile(edges, _ALWAYS_QUANTILE, axis=0).max(1) > level

@@ -16,14 +16,19 @@ _LEAST_GAIN = 2e-5  # of the slopes' energy for each square degree; the grid alo
 _LEAST_POINTS = 16
 
 
-def mirror_line(image: np.ndarray, center: float | None, tilt: float | None) -> tuple[float, float] | None:
-    """Its column at the middle row, and its lean in degrees. Whichever is given stays. None if there is no line."""
+def mirror_line(
+    image: np.ndarray, center: float | None, tilt: float | None, start: float | None = None
+) -> tuple[float, float] | None:
+    """Its column at the middle row, and its lean in degrees. Whichever is given stays. None if there is no line.
+
+    `start` is a column that is known to be near it.
+    """
     smoothings = [max(image.shape[1] / _COARSEST_PARTS, _FINEST_SMOOTHING)]
     while smoothings[-1] > _FINEST_SMOOTHING:
         smoothings.append(max(smoothings[-1] / _SMOOTHING_STEP, _FINEST_SMOOTHING))
     moves_center = center is None
     if center is None:
-        center = _upright_line(image, smoothings[0])
+        center = _upright_line(image, smoothings[0]) if start is None else start
     if center is None:
         return None
 

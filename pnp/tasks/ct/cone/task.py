@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from pnp.solvers import Result
-from pnp.tasks.ct.cone.volume import check_memory, cone_beam
+from pnp.tasks.ct.cone.volume import Keep, check_memory, cone_beam, voxel_and_distance
 from pnp.tasks.ct.geometry.axis import shown_axis
+from pnp.tasks.ct.geometry.rotation import Known, find_rotation
 from pnp.tasks.ct.options import ScanOptions
-from pnp.tasks.ct.preprocess import sinogram
 from pnp.tasks.ct.preprocess.corrections import Corrections
 from pnp.tasks.ct.preprocess.layout import Arranged
 from pnp.tasks.ct.preprocess.rays import root_counts, usual_root_count
+from pnp.tasks.ct.preprocess.survey import telling_rows
 from pnp.tasks.ct.rule import ray_weights
 
 # Of the thickest rays. A cone lights the whole object, whose scatter then shades the air about as much.
@@ -28,6 +29,7 @@ def restore_volume(
     shared: dict[str, Any],
     slices: Sequence[int] | None = None,
     like: Tensor | None = None,
+    keep: Keep | None = None,
 ) -> Result:
     """`shared` are the keywords of all tasks. With `like`, the user's own tensor, the image is a tensor too."""
     views, rows, columns = scan.projections.shape
@@ -54,7 +56,9 @@ def restore_volume(
         size=options.size,
         slices=slices,
         weights=weights,
+        angles_are_guessed=scan.angles is None,
         share_slabs=options.split_views,
+        keep=keep,
         uncertainty=options.uncertainty,
         **shared,
     )
@@ -65,16 +69,21 @@ def restore_volume(
 
 def _corrected(scan: Arranged, options: ScanOptions) -> tuple[Corrections, np.ndarray]:
     """Its stack is (rows, views, columns), in the memory of the projections."""
-    read = scan.projections.read(range(scan.projections.shape[1]))
+    rows = range(scan.projections.shape[1])
+    # The nearer a row is to the source's plane, the more it is a fan beam's.
+    row = min(telling_rows(scan, rows, count=len(rows)), key=lambda row: abs(row - len(rows) // 2))
+    read = scan.projections.read(rows)
     stack = read.data.swapaxes(0, 1)
-    for row in range(len(stack)):
-        stack[row] = scan.integrals(*read.row(row))
+    for each in rows:
+        stack[each] = scan.integrals(*read.row(each))
 
-    # A first look at the middle rows gives the angles, and an axis good enough to tell circles from stripes.
-    middle = len(stack) // 2
-    rough = Corrections(stack[middle - 1 : middle + 1].copy(), options.skip).mend()
-    typical = rough.with_every_view()
-    degrees = sinogram.in_degrees(scan.angles, typical, fan=True)
+    # A first look at one row gives the angles, and an axis good enough to tell circles from stripes.
+    rough = Corrections(stack[row : row + 1].copy(), options.skip).mend()
+    typical = rough.with_every_view(0)
+    source = voxel_and_distance(options.source_distance, options.detector_distance, options.binned_size)[1]
+    known = Known(scan.angles, options.binned_center, options.direction, source, scan.layout_is_known)
+    rotation = find_rotation(typical, rough.views, known._replace(settles_direction=False))
+    degrees = rotation.degrees * rotation.direction
     center = options.binned_center
     if center is None:
         center = shown_axis(typical[rough.views], degrees[rough.views], fan=True)
@@ -84,6 +93,7 @@ def _corrected(scan: Arranged, options: ScanOptions) -> tuple[Corrections, np.nd
     faint_air = _FAINT_AIR if scan.open_beam is None else 0.0
     corrections = Corrections(stack, options.skip).mend(center, faint_air)
     corrections.remove_stripes(center, always=bool(options.rings))
+    corrections.doubts += rotation.doubts
     return corrections, degrees
 
 

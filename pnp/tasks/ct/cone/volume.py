@@ -1,7 +1,7 @@
 """Cone-beam CT on a circular orbit. `pnp.ct` reads and corrects the projections, and hands them over."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -28,13 +28,14 @@ from pnp.tasks.ct.cone.memory import free_memory, refuse_unless_fits
 from pnp.tasks.ct.cone.slabs import Footprint, Slab, Team
 from pnp.tasks.ct.cone.solve import solve_slab, uses_sweeps
 from pnp.tasks.ct.cone.validation import check, estimate
-from pnp.tasks.ct.options import method
+from pnp.tasks.ct.options import check_tilt_and_direction, method
 from pnp.tasks.ct.preprocess.sinogram import in_degrees
+
+Keep = Callable[[str, Callable[[], Result]], Result]
 
 _HOST = torch.device("cpu")  # the whole scan and volume stay here, and only a slab goes to a GPU
 _SCANS_HELD = 4  # the projections and their weights, as given and straightened
 _SINGLE = 4  # bytes
-_MOST_TILT = 45  # degrees; beyond this the axis is the other way up
 
 
 @reporting
@@ -52,7 +53,9 @@ def cone_beam(
     size: int | None = None,
     slices: Sequence[int] | None = None,
     weights: Any = None,
+    angles_are_guessed: bool = False,
     share_slabs: bool = False,
+    keep: Keep | None = None,
     uncertainty: bool = False,
     **options: Unpack[Options],
 ) -> Result:
@@ -76,8 +79,12 @@ def cone_beam(
     weights : array, optional
         How far each ray counts, broadcast over the projections: its noise goes as 1/weight. A ray with 0 is masked,
         but should hold a likely value, since back-projection and the search for the axis read it.
+    angles_are_guessed : bool, default False
+        Whether nothing but the data says which way the object turns, although `angles` are given.
     share_slabs : bool, default False
         Share the work among the ranks of a `torch.distributed` group. Each must make the same call.
+    keep : callable, optional
+        It is given each slab's name and a function that solves it, and returns the result, perhaps from an earlier run.
     uncertainty : bool, default False
         Also estimate the error of each voxel, as `result.uncertainty`. It takes six more solves.
     **options
@@ -99,7 +106,7 @@ def cone_beam(
     """
     choices, only_back_project = method(options, uncertainty)
     device = choose_device(choices.device, projections)
-    voxel, distance = _voxel_and_distance(source_distance, detector_distance, bin_size)
+    voxel, distance = voxel_and_distance(source_distance, detector_distance, bin_size)
     exact = numbers(projections, "stack of projections")
     keeps_precision = isinstance(projections, Tensor) and has_doubles(device)
     measured = _scan(exact, angles, weights, distance, keeps_precision)
@@ -117,7 +124,8 @@ def cone_beam(
     least = measured.with_fan(shape=(max(size or 0, columns),) * 2)
     _slabs_that_fit(least, wanted, size or columns, footprint, device, team)  # refuses before any work is done
 
-    axis: Axis = team.firsts(find_cone_axis(covering(measured, columns), center, tilt, direction))
+    is_guessed = angles is None or angles_are_guessed
+    axis: Axis = team.firsts(find_cone_axis(covering(measured, columns), center, tilt, direction, is_guessed))
     scan = axis.applied_to(measured)
     width = field_width(scan)
     if not only_back_project:  # back-projection needs every view of a voxel
@@ -148,11 +156,17 @@ def cone_beam(
             result = units.outward(result, result.image.dtype)
         return rearranged(result, lambda volume: _kept(volume, slab, size))
 
-    result = team.solve(slabs, restore, scan.y.new_empty(len(wanted), size, size), uncertainty)
+    solve = restore if keep is None or len(slabs) == 1 else partial(_kept_or_solved, keep, restore)
+    result = team.solve(slabs, solve, scan.y.new_empty(len(wanted), size, size), uncertainty)
     result.settings |= axis._asdict() | {"size": size, "voxel_size": voxel, "slabs": len(slabs)}
     if chosen != list(wanted):
         result = rearranged(result, lambda volume: volume[[index - wanted.start for index in chosen]])
     return as_given(rearranged(result, lambda volume: volume.to(exact.dtype)), projections)
+
+
+def _kept_or_solved(keep: Keep, restore: Callable[[Slab], Result], slab: Slab) -> Result:
+    result = keep(str(slab), lambda: rearranged(restore(slab), lambda volume: volume.cpu().numpy()))
+    return rearranged(result, torch.from_numpy)
 
 
 def _simulated(slab: ConeScan, sigma: float, scene: Tensor, seed: int, choices: Choices) -> Result:
@@ -170,13 +184,10 @@ def check_memory(views: int, rows: int, columns: int, size: int | None = None, s
 def _check_axis(columns: int, center: float | None, tilt: float | None, direction: int | None) -> None:
     if center is not None and not 0 <= center <= columns - 1:
         raise InputError(f"The center is {center:g}, off a detector of {columns} columns; give it in columns, from 0.")
-    if tilt is not None and not abs(tilt) < _MOST_TILT:
-        raise InputError(f"The tilt must be under {_MOST_TILT} degrees, not {tilt}; transpose a horizontal axis.")
-    if direction not in (None, 1, -1):
-        raise InputError(f"The direction must be 1 or -1, not {direction!r}.")
+    check_tilt_and_direction(tilt, direction)
 
 
-def _voxel_and_distance(source: float | None, detector: float | None, bin_size: float | None) -> tuple[float, float]:
+def voxel_and_distance(source: float | None, detector: float | None, bin_size: float | None) -> tuple[float, float]:
     """The voxel's side in the user's unit, and the distance from the source to the axis in voxels."""
     if bin_size is None:
         bin_size = 1.0

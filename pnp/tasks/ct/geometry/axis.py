@@ -1,22 +1,23 @@
 """Where the rotation axis meets the detector. Sinograms are (views, bins); positions are in bins."""
 
+import math
+
 import numpy as np
 import torch
 
 from pnp.automatic.search import vertex
-from pnp.diagnostics import note
 from pnp.operators import Radon
 from pnp.tasks.ct.geometry import turn
 from pnp.tasks.ct.preprocess.sinogram import edge_level, is_truncated, noise
 
-# All the numbers here are judgements. A doubt is the standard error of the centre-of-mass axis.
-USABLE_DOUBT = 0.5  # bins
-CLEAR_OFFSET = 4  # doubts from the middle; so far off, even a doubtful axis beats the middle
-CHANCE_OFFSET = 2  # doubts from the middle; any nearer, the scan is taken as centred
-# Beam hardening and drift move the centre of mass a little, and show in its doubt.
-REFINE_ABOVE_DOUBT = 0.03  # bins
+# All the numbers here are judgements. An error is the standard error of the centre-of-mass axis.
+USABLE_ERROR = 0.5  # bins
+CLEAR_OFFSET = 4  # errors from the middle; so far off, even a unsure axis beats the middle
+CHANCE_OFFSET = 2  # errors from the middle; any nearer, the scan is taken as centred
+# Beam hardening and drift move the centre of mass a little, and show in its error.
+REFINE_ABOVE_ERROR = 0.03  # bins
 REFINE_ABOVE_ARC = 150  # degrees; a shorter scan draws streaks wherever its axis is
-LARGEST_REFINEMENT = 5  # doubts
+LARGEST_REFINEMENT = 5  # errors
 
 # The centre of mass leaves out air, whose faint drift has a long lever.
 SOLID_WINDOW = 9  # bins; they are averaged against noise, and then added as a margin
@@ -40,50 +41,39 @@ LEAST_BEND = 0.002  # of the middle cost; three costs that bend less show no min
 TINY = 1e-30  # against division by 0
 
 
-def find_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float:
-    """In bins from 0. The detector's middle, with a warning, if the scan cannot tell."""
-    axis = shown_axis(sinogram, degrees, fan)
-    if axis is not None:
-        return axis
-    middle = (sinogram.shape[1] - 1) / 2
-    message = f"This scan does not show where its axis is, so the middle bin, {middle:g}, is used; give the center."
-    note("axis-not-found", message)
-    return middle
-
-
-def shown_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
-    """None if the scan cannot tell."""
+def shown_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool, may_be_centred: bool = True) -> float | None:
+    """None if the scan cannot tell. If it `may_be_centred`, an axis within chance of the middle is put there."""
     if np.ptp(sinogram) == 0:
         return (sinogram.shape[1] - 1) / 2
     axis = None
     is_cut = is_truncated(sinogram)
     # Beam hardening moves the centre of mass, and leaves opposite views alike.
     if turn.is_full_turn(degrees) and len(degrees) >= FEWEST_PAIRED_VIEWS and (is_cut or not fan):
-        axis = _by_all_opposite_views(sinogram, degrees, fan)
+        axis = by_all_opposite_views(sinogram, degrees, fan)
     if axis is None and not is_cut:
-        axis = _by_centre_of_mass(sinogram, degrees, fan)
+        axis = _by_centre_of_mass(sinogram, degrees, fan, may_be_centred)
     if axis is None:
         axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
     return axis
 
 
-def _by_centre_of_mass(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
-    """The centre of mass swings about the axis as a sine. None if that leaves too much doubt."""
+def _by_centre_of_mass(sinogram: np.ndarray, degrees: np.ndarray, fan: bool, may_be_centred: bool) -> float | None:
+    """The centre of mass swings about the axis as a sine. None if that leaves too much error."""
     middle = (sinogram.shape[1] - 1) / 2
     centres = _centres_of_mass(sinogram)
     has_mass = centres != 0
-    axis, doubt = _fit_swing(centres[has_mass], np.deg2rad(degrees[has_mass]), fan)
+    axis, error = _fit_swing(centres[has_mass], np.deg2rad(degrees[has_mass]), fan)
     offset = abs(axis - middle)
-    if not (doubt < USABLE_DOUBT or offset > CLEAR_OFFSET * doubt):
+    if not (error < USABLE_ERROR or offset > CLEAR_OFFSET * error):
         return None
-    if offset < CHANCE_OFFSET * doubt:
+    if may_be_centred and offset < CHANCE_OFFSET * error:
         return middle
     if not fan and abs(np.ptp(degrees) - 180) < SAME_ANGLE:  # the last view mirrors the first, whatever the hardening
         mirror_axis = _by_opposite_views(sinogram, np.deg2rad(degrees), fan)
-        if mirror_axis is not None and abs(mirror_axis - axis) < max(LARGEST_REFINEMENT * doubt, 1):
+        if mirror_axis is not None and abs(mirror_axis - axis) < max(LARGEST_REFINEMENT * error, 1):
             return mirror_axis
-    if doubt > REFINE_ABOVE_DOUBT and not fan and np.ptp(degrees) > REFINE_ABOVE_ARC:
-        limit = LARGEST_REFINEMENT * doubt
+    if error > REFINE_ABOVE_ERROR and not fan and np.ptp(degrees) > REFINE_ABOVE_ARC:
+        limit = LARGEST_REFINEMENT * error
         axis += float(np.clip(_sharpest_shift(sinogram, degrees, axis), -limit, limit))
     return axis
 
@@ -110,11 +100,11 @@ def _fit_swing(centres: np.ndarray, angles: np.ndarray, fan: bool) -> tuple[floa
     inverse = np.linalg.pinv(design)
     misfit = centres - design @ inverse @ centres
     views_per_independent = max(1, len(angles) / INDEPENDENT_VIEWS)
-    doubt = misfit.std() * np.linalg.norm(inverse[0]) * views_per_independent**0.5
-    return float(inverse[0] @ centres), float(doubt)
+    error = misfit.std() * np.linalg.norm(inverse[0]) * views_per_independent**0.5
+    return float(inverse[0] @ centres), float(error)
 
 
-def _by_all_opposite_views(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
+def by_all_opposite_views(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
     """A full turn has so many pairs that a few bins of overlap are enough, as with an axis near the detector's end."""
     sinogram = sinogram - sinogram.mean(0, dtype=float)  # stripes would not mirror each other
     opposites = turn.at_angles(sinogram, degrees, degrees[:, None] + 180)
@@ -162,11 +152,21 @@ def _opposite_views(
         # The mean of a full turn mirrors itself, even in a fan, whose single views do not.
         mean_view = sinogram.mean(0, keepdims=True)
         return mean_view, mean_view
-    miss = abs((angles[:, None] - angles) % (2 * np.pi) - np.pi)
-    if fan or miss.min() > MOST_MISS:
+    opposites, misses = _nearest_opposites(angles)
+    if fan or misses.min() > MOST_MISS:
         return None
-    first, second = np.nonzero(miss < miss.min() + SAME_MISS)
-    return sinogram[first], sinogram[second]
+    chosen = np.flatnonzero(misses < misses.min() + SAME_MISS)
+    chosen = chosen[:: math.ceil(len(chosen) / MOST_VIEWS)]
+    return sinogram[chosen], sinogram[opposites[chosen]]
+
+
+def _nearest_opposites(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each view, the one that is nearest to half a turn later, and by how many radians it misses that."""
+    order = np.argsort(angles % (2 * np.pi))
+    after = np.searchsorted(angles[order] % (2 * np.pi), (angles + np.pi) % (2 * np.pi))
+    neighbours = order[np.stack([after - 1, after % len(angles)])]
+    misses = abs((angles[neighbours] - angles) % (2 * np.pi) - np.pi)
+    return np.take_along_axis(neighbours, misses.argmin(0)[None], 0)[0], misses.min(0)
 
 
 def _sharpest_shift(sinogram: np.ndarray, degrees: np.ndarray, axis: float) -> float:

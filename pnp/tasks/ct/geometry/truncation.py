@@ -1,6 +1,7 @@
 """Objects that reach past the detector: at one end, beside an offset axis, or at both."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 from pnp._tensors import constant
 from pnp.operators import Radon
 from pnp.operators.geometry import Geometry
+from pnp.operators.radon import radon_of
 from pnp.tasks.ct.geometry.turn import is_full_turn
 from pnp.tasks.ct.preprocess.sinogram import cut_ends
 
@@ -136,15 +138,5 @@ def _shares(geometry: Geometry, positions: np.ndarray) -> np.ndarray:
 
 def _like(geometry: Geometry, shape: tuple[int, ...], bins: int, center: float, pixel: float) -> Radon:
     """The same views, of pixels that are `pixel` times as wide. Its image is the attenuation across one of those."""
-    distance = None
-    if math.isfinite(geometry.source):
-        distance = geometry.source / pixel
-    return Radon(
-        shape,
-        np.rad2deg(geometry.angles),
-        bins,
-        center,
-        source_distance=distance,
-        detector_distance=distance,  # the pitch is that of a detector through the axis
-        bin_size=geometry.pitch / pixel,
-    )
+    lengths = {"pitch": geometry.pitch / pixel, "source": geometry.source / pixel}
+    return radon_of(replace(geometry, shape=shape, bins=bins, center=center, **lengths))

@@ -10,6 +10,7 @@ from pnp.diagnostics import note
 
 # All the numbers here are judgements.
 FULL_TURN_GAP = 3  # a scan goes all the way round if no gap is this many times the usual one
+_BRIDGED_GAP = 40  # degrees; nor do a few views that were dropped make it less than a full turn
 _ODD_HARMONICS = (1, 3, 5)
 _MOST_UNEVENNESS = 0.01  # a repeated end angle, or a view that was dropped, leaves about 1 over their number
 MIRROR_COST = 0.35  # views mirror each other if they differ by less; unrelated ones differ by 1
@@ -69,7 +70,7 @@ def is_full_turn(degrees: np.ndarray) -> bool:
     in_turn = np.sort(degrees % 360)
     gaps = np.diff(in_turn, append=in_turn[0] + 360)
     usual = np.median(gaps[gaps > gaps.mean() / 100])  # a view that repeats another is no step
-    return bool(gaps.max() < min(FULL_TURN_GAP * usual, 180))
+    return bool(gaps.max() < min(max(FULL_TURN_GAP * usual, _BRIDGED_GAP), 180))
 
 
 def is_even_turn(degrees: np.ndarray) -> bool:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnp.tasks.ct.preprocess.sinogram import THICKEST_QUANTILE, noise
+from pnp.tasks.ct.preprocess.sinogram import THICKEST_QUANTILE, noise, some_views
 
 # All the numbers here are judgements.
 _NARROWEST_PARTS = 40  # the air is at least one of this many parts of the detector, and two bins
@@ -47,7 +47,7 @@ def find_air(sinogram: np.ndarray) -> Air | None:
     sigma = noise(sinogram)
     narrowest = max(2, bins // _NARROWEST_PARTS)
     ends = np.stack([sinogram[:, :narrowest].mean(1), sinogram[:, -narrowest:].mean(1)])
-    above_ends = sinogram - ends.min(0)[:, None]
+    above_ends = some_views(sinogram - ends.min(0)[:, None])
     contrast = float(np.quantile(above_ends, THICKEST_QUANTILE))
     tolerance = _SIGMAS * sigma / narrowest**0.5 + _UNEVEN_AIR * contrast
     if contrast <= tolerance + _SIGMAS * sigma:

@@ -93,10 +93,12 @@ class Corrections:
                 sinogram -= offsets.astype(sinogram.dtype)
                 self.steps["stripes"] = max(self.steps.get("stripes", 0), float(abs(offsets).max()))
 
-    def with_every_view(self) -> np.ndarray:
-        """The rows' mean, with each dropped view taken from its neighbours."""
-        mean = self.stack.mean(0)
-        return bridged(mean.T, np.broadcast_to(~self.views, mean.T.shape)).T
+    def with_every_view(self, row: int) -> np.ndarray:
+        """With each dropped view taken from its neighbours."""
+        sinogram = self.stack[row]
+        if self.views.all():
+            return sinogram
+        return bridged(sinogram.T, np.broadcast_to(~self.views, sinogram.T.shape)).T
 
     def report(self) -> None:
         for name, wording in _WORDING.items():

@@ -39,6 +39,7 @@ class Arranged:
     projections: Projections
     angles: np.ndarray | None  # one for each view, as given
     open_beam: float | None  # the count in air, for counts that have no flat field
+    layout_is_known: bool = True  # from the format, the user, or the number of angles
 
     @property
     def holds_counts(self) -> bool:
@@ -76,6 +77,8 @@ def arrange(projections: Projections, angles: Angles, options: ScanOptions) -> A
         sample = scan_order.as_line_integrals(sample)
 
     views = len(angles) if isinstance(angles, np.ndarray) else None
+    sides = projections.data.stored_shape
+    is_known = projections.order_is_known or options.layout is not None or sides.count(views or 0) == 1
     projections = replace(projections.arranged(_axes(projections, sample, views, options)), binning=options.bin)
     count, rows, columns = projections.shape
     if options.beam == "cone" and min(count, rows) < 2:
@@ -86,7 +89,7 @@ def arrange(projections: Projections, angles: Angles, options: ScanOptions) -> A
         angles = angles(count)
     if angles is not None and len(angles) != count:
         raise InputError(f"There are {len(angles)} angles, but the scan has {count} views; give one angle a view.")
-    return Arranged(projections, angles, open_beam)
+    return Arranged(projections, angles, open_beam, is_known)
 
 
 def spread(indices: Sequence[int], count: int) -> list[int]:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from pnp.tasks.ct.preprocess.sinogram import GAUSSIAN_MEDIAN, THIRD_DIFFERENCE_GAIN, running_median
+from pnp.tasks.ct.preprocess.sinogram import GAUSSIAN_MEDIAN, THIRD_DIFFERENCE_GAIN, running_median, some_views
 
 # All the numbers here are judgements.
 _LEVELS = 8  # bands of thickness, in each of which the noise is measured
 _FEWEST_IN_A_BAND = 50  # rays
-_MOST_SAMPLES = 2**17
 _THICKEST_QUANTILE = 0.995
 _SMOOTHING = 5  # bins; a weight that followed a ray's own noise would favour the bright readings
 _THICKEST_REAL_RAY = 12  # no detector counts a smaller share than e⁻¹², so larger values are in other units
@@ -20,7 +19,7 @@ _LEAST_WEIGHT = 0.1  # of a ray through air; smaller weights would slow the solv
 
 def noise_by_thickness(sinogram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Line integrals from thin to thick, and σ at each. Fine detail counts as noise."""
-    sample = sinogram[:: sinogram.size // _MOST_SAMPLES + 1]
+    sample = some_views(sinogram)
     roughness = abs(np.diff(sample, n=3)).ravel() / (GAUSSIAN_MEDIAN * THIRD_DIFFERENCE_GAIN)
     if not roughness.size:
         return np.zeros(1), np.zeros(1)

@@ -8,7 +8,14 @@ import numpy as np
 from scipy import ndimage
 
 from pnp.tasks.ct.preprocess.rays import noise_by_thickness
-from pnp.tasks.ct.preprocess.sinogram import is_truncated, mirrored, running_median
+from pnp.tasks.ct.preprocess.sinogram import (
+    GAUSSIAN_MEDIAN,
+    bridged,
+    is_truncated,
+    mirrored,
+    running_median,
+    some_views,
+)
 
 # All the numbers here are judgements.
 _WINDOW = 7  # bins; its median passes over faults up to three bins wide
@@ -21,10 +28,10 @@ _LIKELY_SIGMAS = 3  # for the fringe of a spot, and for faint ones in a scan tha
 _FULL_OF_SPOTS = 1e-3  # of the rays
 _OVER_OUTLINE = 1.2  # times a view's steepest step. No pore or slit is deeper than the outline is steep
 _OVER_WIRE = 3  # times the spike that most views have
-_LEAST_SUM_LEFT = 0.7  # of the usual; a spike that holds more of its view is a sheet, seen from its edge
 _CHANGE_QUANTILE = 0.99
 _OVER_CHANGE = 2  # times that quantile of the rises over the nearby views
-_TRACK_LOSS = 0.5  # of a dip's area; if its view's sum falls by less, the matter has only moved aside
+_SUM_WINDOW = 9  # views
+_SUM_DEVIATIONS = 2
 
 _DEAD_VIEWS = 0.05  # a column that fails in this share of the views is not trusted in the rest
 _FEWEST_DEAD_VIEWS = 3
@@ -32,6 +39,7 @@ _FALTERING_OVER_WIRE = 2
 _PASSING_SHARE = 0.6  # of its height; a fault bends its neighbours by half at most
 _STRETCHES = 12  # of a scan
 _SHORTEST_STRETCH = 8  # views
+_VIEWS_FOR_A_MEDIAN = 32
 _MIRROR_SHARE = 0.4  # of a stripe's height; with as much at the other side of the axis, it is a circle
 _MIRROR_WINDOW = 5  # bins, since no tube is quite centred
 
@@ -109,10 +117,22 @@ class Spikes:
 
         wire = np.median(self._height.max(1))
         dark = np.minimum(self._height, in_time) > np.maximum(self._sure, _OVER_WIRE * wire)
-        sums = self._sinogram.sum(1)
-        is_sheet = sums - (self._height * dark).sum(1) < _LEAST_SUM_LEFT * np.median(sums)
-        dark[is_sheet] = False
-        return bright | fringe | dark | self._tracks(in_time)
+        spots = bright | fringe | dark | self._tracks(in_time)
+        spots[self._is_harmed_by(spots)] = False
+        return spots
+
+    def _is_harmed_by(self, spots: np.ndarray) -> np.ndarray:
+        """For each view, whether the others predict its sum clearly worse once the `spots` are bridged.
+
+        A fault adds to its view's sum. Along a lattice's rows, or a sheet's edge, the matter has only moved aside.
+        """
+        if not spots.any():
+            return np.zeros(len(spots), bool)
+        before = self._sinogram.sum(1, dtype=float)
+        after = bridged(self._sinogram, spots).sum(1, dtype=float)
+        predicted = running_median(after[None], _SUM_WINDOW)[0]
+        chance = np.median(abs(np.diff(after))) / GAUSSIAN_MEDIAN / 2**0.5
+        return abs(after - predicted) > abs(before - predicted) + _SUM_DEVIATIONS * chance
 
     def _tracks(self, in_time: np.ndarray) -> np.ndarray:
         """Bright runs too long for the medians of `spots`. `in_time` is each value's height over the nearby views."""
@@ -120,16 +140,14 @@ class Spikes:
         # A track's own ends are steep, so the usual outline stands for that of its view.
         sure = np.maximum(_SURE_SIGMAS * self._sigma, np.median(self._outline))
         # Between sparse views, the object itself changes much, and as often upwards.
-        sure = np.maximum(sure, _OVER_CHANGE * np.quantile(in_time, _CHANGE_QUANTILE))
+        sure = np.maximum(sure, _OVER_CHANGE * np.quantile(some_views(in_time), _CHANGE_QUANTILE))
         is_deep = -in_time > sure
         for view in np.flatnonzero(is_deep.sum(1) > _WINDOW):
             around = ndimage.median_filter(self._sinogram[view], _TRACK_WINDOW, mode="mirror")
             is_dip = is_deep[view] & (around - self._sinogram[view] > sure[view] / 2)
             is_low = -in_time[view] > _LIKELY_SIGMAS * self._sigma[view]
             for (run,) in ndimage.find_objects(ndimage.label(is_low)[0]):
-                is_long = is_dip[run].sum() > _WINDOW
-                if is_long and in_time[view].sum() < _TRACK_LOSS * in_time[view, is_low].sum():
-                    tracks[view, run] = True
+                tracks[view, run] = is_dip[run].sum() > _WINDOW
         return tracks
 
     def _gentle_ends(self) -> np.ndarray:
@@ -149,7 +167,8 @@ class Spikes:
             return np.zeros(bins, bool)
         bends = np.pad(-np.diff(self._sinogram, n=2) / 2, ((0, 0), (1, 1)))
         starts = range(0, views - stretch + 1, stretch // 2)
-        lasting = np.stack([np.median(bends[start : start + stretch], axis=0) for start in starts])
+        stride = stretch // _VIEWS_FOR_A_MEDIAN + 1
+        lasting = np.stack([np.median(bends[start : start + stretch : stride], axis=0) for start in starts])
         sigma = np.stack([self._sigma[start : start + stretch].mean(0) for start in starts])
 
         def beside(distance: int) -> np.ndarray:

@@ -28,8 +28,11 @@ CUT_VIEWS_QUANTILE = 0.95
 THICKEST_QUANTILE = 0.99  # not the largest value, which may be a fault
 CUT_SHARE = 0.08  # of the thickest rays; air that is only badly calibrated stays below it
 CUT_SIGMAS = 3
+PAST_THE_END = 1.0  # bins, from the middle of the last one
 
 COARSE_BINS = 8  # about the size of the marks that a network makes of noise
+
+MOST_SAMPLES = 2**17
 
 LEAST_VIEWS = 8  # to say anything from sums to which three terms are fitted
 
@@ -133,13 +136,26 @@ def is_truncated(sinogram: np.ndarray) -> bool:
 
 def cut_ends(sinogram: np.ndarray) -> np.ndarray:
     """Whether it reaches past the first bin, and past the last."""
-    edges = np.quantile(edge_level(sinogram), CUT_VIEWS_QUANTILE, axis=0)
+    edges = np.quantile(level_past_ends(sinogram), CUT_VIEWS_QUANTILE, axis=0)
     return edges > cut_level(sinogram)
+
+
+def level_past_ends(sinogram: np.ndarray) -> np.ndarray:
+    """About what each view holds just past the detector's ends: (views, 2).
+
+    Towards a smooth outline, the square of a chord falls in a straight line. So that of an object which just fits
+    reaches 0 at the end, however high its last bins are.
+    """
+    if sinogram.shape[1] < 2:
+        return edge_level(sinogram)
+    last, before = (sinogram[:, ends].clip(min=0).astype(float) ** 2 for ends in ([0, -1], [1, -2]))
+    continued = np.sqrt(np.maximum(last - PAST_THE_END * (before - last), 0))
+    return np.minimum(edge_level(sinogram), continued)
 
 
 def cut_level(sinogram: np.ndarray) -> float:
     """An edge above this is matter."""
-    thickest = float(np.quantile(sinogram, THICKEST_QUANTILE))
+    thickest = float(np.quantile(some_views(sinogram), THICKEST_QUANTILE))
     return CUT_SHARE * thickest + CUT_SIGMAS * noise(sinogram)
 
 
@@ -147,9 +163,9 @@ def noise(sinogram: np.ndarray, weights: np.ndarray | None = None) -> float:
     """σ, from third differences along the detector, which a smooth projection hardly has. It is that at weight 1."""
     if sinogram.shape[-1] < 4:
         return 0.0
-    roughness = abs(np.diff(sinogram, n=3))
+    roughness = abs(np.diff(some_views(sinogram), n=3))
     if weights is not None:
-        roughness = roughness * weights[..., 1:-2]
+        roughness = roughness * some_views(weights)[..., 1:-2]
     if not roughness.any():
         return 0.0
     typical = np.median(roughness[roughness > 0])  # exact zeros are padding, or clipped air
@@ -191,12 +207,18 @@ def inconsistency(sinogram: np.ndarray, angles: np.ndarray) -> float:
 
 def running_median(values: np.ndarray, width: int) -> np.ndarray:
     """Along each row. Reflected ends keep a fault in the last bin from outvoting its neighbours."""
-    from scipy.ndimage import median_filter
+    from pnp.native import medians  # Numba is slow to import, and most commands never need it
 
     half = width // 2
-    padded = np.pad(values, ((0, 0), (half, half)), mode="reflect")
-    # SciPy is many times as fast on a single line.
-    return median_filter(padded.ravel(), width).reshape(padded.shape)[:, half:-half]
+    padded = np.pad(values.astype(np.result_type(values, np.float32), copy=False), ((0, 0), (half, half)), "reflect")
+    result = np.empty(values.shape, padded.dtype)
+    medians.running_median(np.ascontiguousarray(padded), result)
+    return result
+
+
+def some_views(sinogram: np.ndarray) -> np.ndarray:
+    """Enough for a median or a quantile."""
+    return sinogram[:: sinogram.size // MOST_SAMPLES + 1]
 
 
 def mirrored(profile: np.ndarray, center: float) -> np.ndarray:
