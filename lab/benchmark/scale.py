@@ -11,7 +11,7 @@ from scipy.ndimage import convolve
 from skimage.data import astronaut
 
 import pnp
-from lab.benchmark import cone
+from lab.benchmark import cone, speed_dense
 from lab.benchmark.data import Data
 from lab.benchmark.release import beside_release
 from lab.benchmark.scoring import Row, Rows
@@ -89,4 +89,5 @@ PROTOCOLS = {
     "release": partial(beside_release, sizes="small"),
     "release-large": partial(beside_release, sizes="large"),
     "cone": cone.scale,
+    "dense-stack": speed_dense.stack,
 }

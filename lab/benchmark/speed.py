@@ -16,7 +16,7 @@ from PIL import Image
 from skimage.data import camera
 
 import pnp
-from lab.benchmark import astra_cuda, busy, cone, peers, trajectories
+from lab.benchmark import astra_cuda, busy, cone, peers, speed_dense, trajectories
 from lab.benchmark.data import TOOTH_AXIS, TOOTH_STRIDE, Data, blurred, noisy
 from lab.benchmark.scoring import Row, Rows, clipped_psnr
 from lab.benchmark.timing import RESTORE, Timing, measure, measure_command, measure_in_turn, one_thread
@@ -237,6 +237,9 @@ PROTOCOLS = {
     "radon": partial(radon, degrees=180, lengths={}),
     "fan": partial(radon, degrees=360, lengths=FAN_LENGTHS),
     "cone": partial(cone.projector_speed, row=_row),
+    "dense": partial(speed_dense.one_slice, side=1024, row=_row),
+    "dense-large": partial(speed_dense.one_slice, side=2048, row=_row),
+    "dense-fan": partial(speed_dense.fan, row=_row),
     "pnp": plug_and_play,
     "tv": tv,
     "cnn": cnn,

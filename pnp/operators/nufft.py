@@ -29,7 +29,7 @@ class _Accuracy(NamedTuple):
     dtype: type = np.complex128  # in which FINUFFT works
     oversampling: float = 2.0
 
-    def options(self) -> dict[str, float]:
+    def options(self) -> dict[str, Any]:
         # Left to itself, FINUFFT may take another grid for each direction, and they would not be exact adjoints.
         return {"eps": self.tolerance, "upsampfac": self.oversampling}
 
@@ -75,8 +75,8 @@ class FourierSums:
 
         accuracy = self._accuracy(x.dtype == np.complex128)
         images: np.ndarray = np.ascontiguousarray(x.reshape(-1, *self.shape), accuracy.dtype)
-        threads = torch.get_num_threads()
-        y = finufft.nufft2d2(*self._points(accuracy), images, isign=-1, nthreads=threads, **accuracy.options())
+        down, across = self._points(accuracy)
+        y = finufft.nufft2d2(down, across, images, isign=-1, nthreads=torch.get_num_threads(), **accuracy.options())
         return y.reshape(*x.shape[:-2], -1).astype(x.dtype, copy=False)
 
     def array_to_pixels(self, y: np.ndarray) -> np.ndarray:
@@ -86,10 +86,10 @@ class FourierSums:
 
         accuracy = self._accuracy(y.dtype == np.complex128)
         rows: np.ndarray = np.ascontiguousarray(y.reshape(-1, y.shape[-1]), accuracy.dtype)
-        points = self._points(accuracy)
+        down, across = self._points(accuracy)
 
         def transform(some_rows: np.ndarray) -> np.ndarray:
-            return finufft.nufft2d1(*points, some_rows, self.shape, isign=1, nthreads=1, **accuracy.options())
+            return finufft.nufft2d1(down, across, some_rows, self.shape, isign=1, nthreads=1, **accuracy.options())
 
         # FINUFFT's own threads add to one grid in whichever order they finish, so no two calls would round alike.
         threads = min(torch.get_num_threads(), len(rows))

@@ -1,17 +1,21 @@
 """The sweep counts rightly, and its problems are what they say."""
 
 import json
+import math
 from dataclasses import replace
 
 import numpy as np
+import pytest
+import torch
 from PIL import Image
 
 from lab.benchmark.cli import main
-from lab.benchmark.sweep import blind
+from lab.benchmark.sweep import blind, scans, solids
 from lab.benchmark.sweep.contents import CONTENTS
 from lab.benchmark.sweep.noises import NOISES
 from lab.benchmark.sweep.problems import draw_problem
 from lab.benchmark.sweep.run import Outcome, rates
+from pnp.operators import Radon
 
 
 def test_the_problems_cover_every_kind_and_depend_only_on_their_seed():
@@ -50,3 +54,25 @@ def test_a_blind_problem_is_blurred_unless_it_says_sharp():
     assert [each.kind for each in shots] == ["sharp", "shake", "defocus"]
     roughness = [np.diff(each.photo[..., 1] / 255).std() / np.diff(each.truth).std() for each in shots]
     assert roughness[0] > 0.95 > max(roughness[1:])
+
+
+@pytest.mark.parametrize("source", [math.inf, 60])
+def test_the_sweeps_scanner_is_oriented_as_our_projector(source):
+    parts = solids.body(np.random.default_rng(0), 18)
+    degrees = np.arange(0, 360, 25.0)
+    exact = solids.project(parts, solids.Scanner(degrees, 1, 48, 22.3, source=source))[:, 0]
+    lengths = {} if math.isinf(source) else {"source_distance": source, "detector_distance": source}
+    ours = Radon((40, 40), degrees, 48, 22.3, **lengths)(torch.tensor(solids.slices(parts, 1, 40)[0])).numpy()
+    assert np.linalg.norm(ours - exact) < 0.02 * np.linalg.norm(exact)
+
+
+def test_the_scans_rates_count_a_refusal_as_said():
+    gains_and_doubts = [(3, False), (3, True), (-2, False), (-2, True), (math.nan, True)]
+    found = scans.rates([scans.Outcome({}, *each) for each in gains_and_doubts])
+    assert (found["silently worse, %"], found["worse with a doubt, %"], found["good but doubted, %"]) == (20, 40, 50)
+
+
+def test_a_scan_of_the_sweep_is_the_same_every_time_and_is_solved():
+    scan = scans.draw_scan(seed=0, index=58)
+    np.testing.assert_array_equal(scan.data, scans.draw_scan(seed=0, index=58).data)
+    assert scans.solved(scan).gain > 3

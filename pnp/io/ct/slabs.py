@@ -80,14 +80,14 @@ class _Slab:
         views, _, columns = self._projections.shape
         data = np.empty((views, columns), self._projections.data.dtype)
         self._file.seek(position * data.nbytes)
-        self._file.readinto(data)
+        self._file.readinto(data.data)
         dark, flat = (None if field is None else field[position].copy() for field in self._fields)
         return data, dark, flat
 
     def _write(self, place: int, lines: np.ndarray) -> None:
         try:
             self._file.seek(place)
-            self._file.write(np.ascontiguousarray(lines))
+            self._file.write(np.ascontiguousarray(lines).data)
         except OSError as error:
             raise InputError(
                 f"The scan's rows cannot be sorted in {tempfile.gettempdir()} ({error.strerror}); "

@@ -117,7 +117,7 @@ def describe(sinogram: Sinogram, choices: Choices) -> Problem:
     else:
         whole = replace(whole, matter_share=share_with_matter(A, planes(whole.y)[0]))
         whole, needs_validation = with_errors(with_short_schedule(whole), errors, sigma)
-    return Problem(whole, units, sinogram.A.shape[0], errors.white, needs_validation, sinogram.doubts)
+    return Problem(whole, units, sinogram.A.shape[0], errors.white, needs_validation, sinogram.doubts + extent.doubts)
 
 
 def estimate(lead: Problem, choices: Choices) -> Estimates:

@@ -1,10 +1,10 @@
 """A parallel or fan beam scan, slice by slice. Its angles, axis, weight and prior are found once, for all slices."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from pnp._tensors import has_derivative
-from pnp.automatic.arrays import working
+from pnp.automatic.arrays import planes, working
 from pnp.automatic.options import Choices
 from pnp.diagnostics import note
 from pnp.errors import InputError
+from pnp.io.ct.projections import Raw
 from pnp.io.ct.slabs import Slabs
 from pnp.io.limits import check_size
 from pnp.operators import Radon
@@ -27,6 +28,7 @@ from pnp.tasks.ct.geometry.lean import AxisLine, line_through
 from pnp.tasks.ct.geometry.rotation import Known, find_axis, find_rotation
 from pnp.tasks.ct.geometry.turn import is_even_turn
 from pnp.tasks.ct.options import ScanOptions, fan_lengths
+from pnp.tasks.ct.preprocess.audit import harmful
 from pnp.tasks.ct.preprocess.corrections import FAINT_AIR, Corrections, photon_weights
 from pnp.tasks.ct.preprocess.layout import Arranged
 from pnp.tasks.ct.preprocess.survey import telling_rows
@@ -62,9 +64,13 @@ class Slices:
         self._degrees = self._rotation.degrees
         self._axis = self._axis_line(dict(zip(sampled, mended.stack[:, mended.views], strict=True)), mended.views, rows)
         self.side = self._checked_side()
-        # The axis only spares some columns, so with none found a lone slice need not be mended again.
-        self._mended = mended if len(set(rows)) == 1 and not self._axis.tilt and "columns" not in mended.steps else None
         self._slabs = Slabs(scan.projections, rows, self._axis.offsets(self._bins))
+        # The axis only spares some columns, so with none found a lone slice need not be mended again.
+        is_final = len(set(rows)) == 1 and not self._axis.tilt and "columns" not in mended.steps
+        self._mended = mended if is_final else None
+        # An object whose own rays pass for faults is rare, so the other slices are audited only if the lead is one.
+        self._lead_raw = self._slabs.row(self._lead) if self._axis.tilt else read.row(lead)
+        self._lead_corrections = self._audited(self._lead_raw, self._lead)
 
     def estimate(self, choices: Choices) -> Estimates:
         choices = self._with_default_prior(choices)
@@ -81,7 +87,8 @@ class Slices:
     def back_projection(self, row: int, choices: Choices) -> Result:
         sinogram, corrections = self._corrected(row, choices.device, with_weights=False)
         result = Result.direct(truncation.back_projection(sinogram.A, sinogram.y[0]), {"solver": "fbp"})
-        result.diagnostics = list(sinogram.doubts)
+        extent = truncation.extent_of(sinogram.A.geometry, planes(sinogram.y)[0])
+        result.diagnostics = [*sinogram.doubts, *extent.doubts]
         return self._with_settings(result, corrections)
 
     def preview(self, row: int) -> np.ndarray:
@@ -102,7 +109,7 @@ class Slices:
             return AxisLine(center, self._middle_row, options.tilt)
         line = None
         if options.tilt is None and len(sampled) > 1:
-            axis_of = partial(shown_axis, degrees=degrees, fan=bool(self._fan), may_be_centred=False)
+            axis_of = partial(shown_axis, degrees=degrees, source=self._source, may_be_centred=False)
             axes = {row: axis_of(sinogram) for row, sinogram in sampled.items()}
             line = line_through({row: axis for row, axis in axes.items() if axis is not None})
         if line is not None:
@@ -153,18 +160,34 @@ class Slices:
         sinogram, corrections = self._corrected(row, device)
         return describe(sinogram, Choices(sigma=sigma)), corrections
 
-    def _corrected(self, row: int, device: Any, with_weights: bool = True) -> tuple[Sinogram, Corrections]:
-        counts, dark, flat = self._slabs.row(row)
+    def _audited(self, raw: Raw, row: int) -> tuple[Corrections, frozenset[str]]:
+        """Without the corrections that do harm; and their names."""
+        corrected = cache(partial(self._corrections, raw, row))
+        left_out = harmful(corrected, self._degrees, self._axis.at(row), self._source)
+        return corrected(left_out), left_out
+
+    def _corrections(self, raw: Raw, row: int, left_out: Collection[str] = ()) -> Corrections:
         center = self._axis.at(row)
-        corrections = deepcopy(self._mended)
-        if corrections is None:
-            stack = self._scan.integrals(counts, dark, flat)[None]
-            corrections = Corrections(stack, self._options.skip).mend(center, self._faint_air)
+        if self._mended and not left_out:
+            corrections = deepcopy(self._mended)
+        else:
+            stack = self._scan.integrals(*raw)[None].copy()
+            corrections = Corrections(stack, {*self._options.skip, *left_out}).mend(center, self._faint_air)
         degrees = self._degrees[corrections.views]
         # Over a short arc, the object's own outline stands as still as a stripe.
         if self._options.rings or not limited_arc.missing_share(degrees):
             corrections.remove_stripes(center, bool(self._options.rings), is_even_turn(degrees))
+        return corrections
+
+    def _corrected(self, row: int, device: Any, with_weights: bool = True) -> tuple[Sinogram, Corrections]:
+        corrections, harmed_the_lead = self._lead_corrections
+        raw = self._lead_raw
+        if row != self._lead:
+            raw = self._slabs.row(row)
+            corrections = self._audited(raw, row)[0] if harmed_the_lead else self._corrections(raw, row)
         corrections.report()
+        _, dark, flat = raw
+        degrees = self._degrees[corrections.views]
         integrals = corrections.stack[0, corrections.views]
         valid = corrections.valid[0, corrections.views]
 
@@ -180,6 +203,6 @@ class Slices:
             given = self._tensor[:, self._slabs.sources(row), np.arange(self._bins)][corrections.views].to(y)
             given = given.where(torch.from_numpy(valid).to(y.device), 0)
             y = y + (given - given.detach())
-        A = Radon((self.side, self.side), degrees, self._bins, center, **self._fan)
+        A = Radon((self.side, self.side), degrees, self._bins, self._axis.at(row), **self._fan)
         doubts = (*self._rotation.doubts, *corrections.doubts)
         return Sinogram(A, y[None], None if valid.all() else valid, photons, doubts), corrections

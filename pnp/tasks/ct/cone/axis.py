@@ -114,7 +114,7 @@ def _axis_of_a_truncated_row(scan: ConeScan) -> float | None:
     sinogram = scan.y[:, richest_near_source(scan, detail_of_rows(scan))].numpy()
     if not is_truncated(sinogram):
         return None
-    return by_all_opposite_views(sinogram, np.rad2deg(scan.geometry.fan.angles), fan=True)
+    return by_all_opposite_views(sinogram, np.rad2deg(scan.geometry.fan.angles), scan.geometry.fan.source)
 
 
 def _gaps(sorted_angles: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A cone-beam scan, read whole and corrected, and handed to `cone_beam`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pnp.tasks.ct.cone.volume import Keep, check_memory, cone_beam, voxel_and_di
 from pnp.tasks.ct.geometry.axis import shown_axis
 from pnp.tasks.ct.geometry.rotation import Known, find_rotation
 from pnp.tasks.ct.options import ScanOptions
+from pnp.tasks.ct.preprocess.audit import harmful
 from pnp.tasks.ct.preprocess.corrections import Corrections
 from pnp.tasks.ct.preprocess.layout import Arranged
 from pnp.tasks.ct.preprocess.rays import root_counts, usual_root_count
@@ -86,13 +87,19 @@ def _corrected(scan: Arranged, options: ScanOptions) -> tuple[Corrections, np.nd
     degrees = rotation.degrees * rotation.direction
     center = options.binned_center
     if center is None:
-        center = shown_axis(typical[rough.views], degrees[rough.views], fan=True)
+        center = shown_axis(typical[rough.views], degrees[rough.views], source)
     if center is None:
         center = (stack.shape[2] - 1) / 2
 
     faint_air = _FAINT_AIR if scan.open_beam is None else 0.0
-    corrections = Corrections(stack, options.skip).mend(center, faint_air)
-    corrections.remove_stripes(center, always=bool(options.rings))
+
+    def corrected(rows: np.ndarray, left_out: Collection[str]) -> Corrections:
+        corrections = Corrections(rows, {*options.skip, *left_out}).mend(center, faint_air)
+        corrections.remove_stripes(center, always=bool(options.rings))
+        return corrections
+
+    left_out = harmful(lambda names: corrected(stack[row : row + 1].copy(), names), rotation.degrees, center, source)
+    corrections = corrected(stack, left_out)
     corrections.doubts += rotation.doubts
     return corrections, degrees
 

@@ -1,4 +1,7 @@
-"""Where the rotation axis meets the detector. Sinograms are (views, bins); positions are in bins."""
+"""Where the rotation axis meets the detector. Sinograms are (views, bins); positions are in bins.
+
+`source` is the distance from a fan's source to the axis, and is infinite for parallel beams.
+"""
 
 import math
 
@@ -25,7 +28,6 @@ SOLID_SHARE = 0.02  # of the thickest ray
 SOLID_SIGMAS = 1.5  # of one bin's noise, which is 4.5 of the window's
 INDEPENDENT_VIEWS = 12  # errors drift from view to view, so more views than this add nothing
 
-WIDEST_FAN_OVERLAP = 0.4  # of the detector; only close to the axis are the rays of a fan nearly parallel
 FEWEST_PAIRED_VIEWS = 24  # with fewer, opposite views cannot be interpolated
 SAME_ANGLE = 0.01  # degrees
 MOST_MISS = np.deg2rad(10)  # two views count as opposite up to this far from half a turn
@@ -41,15 +43,16 @@ LEAST_BEND = 0.002  # of the middle cost; three costs that bend less show no min
 TINY = 1e-30  # against division by 0
 
 
-def shown_axis(sinogram: np.ndarray, degrees: np.ndarray, fan: bool, may_be_centred: bool = True) -> float | None:
+def shown_axis(sinogram: np.ndarray, degrees: np.ndarray, source: float, may_be_centred: bool = True) -> float | None:
     """None if the scan cannot tell. If it `may_be_centred`, an axis within chance of the middle is put there."""
     if np.ptp(sinogram) == 0:
         return (sinogram.shape[1] - 1) / 2
     axis = None
+    fan = math.isfinite(source)
     is_cut = is_truncated(sinogram)
     # Beam hardening moves the centre of mass, and leaves opposite views alike.
     if turn.is_full_turn(degrees) and len(degrees) >= FEWEST_PAIRED_VIEWS and (is_cut or not fan):
-        axis = by_all_opposite_views(sinogram, degrees, fan)
+        axis = by_all_opposite_views(sinogram, degrees, source)
     if axis is None and not is_cut:
         axis = _by_centre_of_mass(sinogram, degrees, fan, may_be_centred)
     if axis is None:
@@ -104,19 +107,28 @@ def _fit_swing(centres: np.ndarray, angles: np.ndarray, fan: bool) -> tuple[floa
     return float(inverse[0] @ centres), float(error)
 
 
-def by_all_opposite_views(sinogram: np.ndarray, degrees: np.ndarray, fan: bool) -> float | None:
+def by_all_opposite_views(sinogram: np.ndarray, degrees: np.ndarray, source: float) -> float | None:
     """A full turn has so many pairs that a few bins of overlap are enough, as with an axis near the detector's end."""
     sinogram = sinogram - sinogram.mean(0, dtype=float)  # stripes would not mirror each other
-    opposites = turn.at_angles(sinogram, degrees, degrees[:, None] + 180)
-    costs = turn.mirror_costs(sinogram, opposites)
-    best = int(np.argmin(costs))
-    if costs[best] > turn.MIRROR_COST:
-        return None
-    axis = (best + vertex(*costs[best - 1 : best + 2])) / 2
-    overlap = 2 * min(axis, sinogram.shape[1] - 1 - axis)
-    if fan and overlap > WIDEST_FAN_OVERLAP * sinogram.shape[1]:
-        return None
-    return axis
+    bins = sinogram.shape[1]
+    axis = (bins - 1) / 2
+    if math.isinf(source):
+        cost, axis = _mirror_axis(sinogram, degrees, np.zeros(bins))
+    else:
+        # A fan's rays are sorted into parallel ones, whichever way it turns. That hardly depends on the axis.
+        for _ in range(2):
+            fan_angles = np.rad2deg(np.arctan((np.arange(bins) - axis) / source))
+            cost, axis = min(_mirror_axis(sinogram, degrees, sign * fan_angles) for sign in (1, -1))
+    return axis if cost <= turn.MIRROR_COST else None
+
+
+def _mirror_axis(sinogram: np.ndarray, degrees: np.ndarray, fan_angles: np.ndarray) -> tuple[float, float]:
+    """The least cost, and the axis that has it."""
+    wanted = degrees[:, None] + fan_angles
+    views = turn.at_angles(sinogram, degrees, wanted) if fan_angles.any() else sinogram
+    costs = turn.mirror_costs(views, turn.at_angles(sinogram, degrees, wanted + 180))
+    best = int(np.argmin(costs[1:-1])) + 1
+    return float(costs[best]), (best + vertex(*costs[best - 1 : best + 2])) / 2
 
 
 def _by_opposite_views(sinogram: np.ndarray, angles: np.ndarray, fan: bool) -> float | None:

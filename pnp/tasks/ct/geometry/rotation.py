@@ -16,6 +16,7 @@ from pnp.tasks.ct.preprocess.sinogram import in_degrees, is_truncated
 _NEARBY = 0.08  # of an arc; the right one is clearly better than those so much shorter and longer
 _ARCS = np.geomspace(60, 420, 26)  # degrees
 _ARC_TOLERANCE = 0.002  # of the arc
+_PERHAPS = 0.9  # of another's mean squared error
 _DECIMALS = 12
 _FEWEST_BINS = 16
 _AXIS_STEP = 3  # coarse bins
@@ -79,8 +80,7 @@ def find_rotation(sinogram: np.ndarray, kept: np.ndarray, known: Known) -> Rotat
 
 def find_axis(sinogram: np.ndarray, degrees: np.ndarray, source: float = math.inf) -> float:
     """In bins from 0. A truncated object has no centre of mass, and its views can mirror each other by chance."""
-    is_fan = math.isfinite(source)
-    shown = shown_axis(sinogram, degrees, is_fan)
+    shown = shown_axis(sinogram, degrees, source)
     can_try = len(sinogram) >= FEWEST_VIEWS and sinogram.shape[1] >= _FEWEST_BINS and np.ptp(sinogram, axis=0).any()
     if shown is not None and not (can_try and is_truncated(sinogram)):
         return shown
@@ -128,7 +128,7 @@ def _validated(views: np.ndarray, kept: np.ndarray, guess: Rotation, known: Know
         """Each arc has its own best axis."""
         center = known.center
         if center is None:
-            center = shown_axis(views, scale * guess.degrees[kept], known.is_fan)
+            center = shown_axis(views, scale * guess.degrees[kept], known.source)
         if center is None and scale != 1:
             center = turn(1).center
         return Turn(scale, (views.shape[1] - 1) / 2 if center is None else center)
@@ -141,7 +141,7 @@ def _validated(views: np.ndarray, kept: np.ndarray, guess: Rotation, known: Know
     if scale < 0 and known.settles_direction:
         note("direction-reversed", REVERSED)
     if len(signs) > 1 and known.settles_direction and not _is_settled(trial, turn(scale), [turn(-scale)]):
-        is_contested = known.angles is None or trial.error(turn(-scale)) < trial.error(turn(scale))
+        is_contested = known.angles is None or trial.error(turn(-scale)) < _PERHAPS * trial.error(turn(scale))
         doubts += (DIRECTION_UNSETTLED,) * is_contested
     if not (doubts or trial.fits(turn(scale))) and known.is_guessed:
         doubts = (_MISFIT,)
@@ -175,7 +175,8 @@ def _best_arc(
     usual = [sign * arc / step / (len(degrees) - end) for sign in signs for arc in (180, 360) for end in (0, 1)]
     usual = [round(scale, _DECIMALS) for scale in usual]  # so that the guess is among them, and is tried only once
     best = min(usual, key=error)
-    if not trial.beats(turn(best), turn(guess)):
+    # It may only have been lucky with its axis.
+    if not all(trial.beats(turn(best), each) for each in (turn(guess), turn(best)._replace(scale=guess))):
         best = guess
     rivals = [each for each in usual if each * best > 0]
     if not is_clearly_lowest(best):

@@ -52,7 +52,8 @@ class Trial:
 
         stride = math.ceil(len(sinogram) / _MOST_VIEWS)
         self._factor = math.ceil(sinogram.shape[1] / _MOST_BINS)
-        binned = F.avg_pool1d(torch.from_numpy(sinogram[::stride] / (abs(sinogram).max() or 1)), self._factor).numpy()
+        self._scale = float(abs(sinogram).max()) or 1.0
+        binned = F.avg_pool1d(torch.from_numpy(sinogram[::stride] / self._scale), self._factor).numpy()
         self._y = torch.from_numpy(gaussian_filter1d(binned, _SMOOTHING, mode="nearest")).float()
         self._radians = np.deg2rad(degrees[::stride])
         self._source = source / self._factor
@@ -68,14 +69,15 @@ class Trial:
         return self._factor
 
     def error(self, turn: Turn) -> float:
-        return self._validation.error(turn)
+        """The mean square, in the sinogram's units."""
+        return self._validation.error(turn) * self._scale**2
 
     def beats(self, one: Turn, other: Turn) -> bool:
         return self.error(one) < _CLEARLY * self.error(other)
 
     def fits(self, turn: Turn) -> bool:
         signal = float(self._y.square().mean().sqrt())
-        return self.error(turn) ** 0.5 < max(_SHARE_OF_SIGNAL * signal, _OVER_NOISE * self._sigma)
+        return self._validation.error(turn) ** 0.5 < max(_SHARE_OF_SIGNAL * signal, _OVER_NOISE * self._sigma)
 
     def look_alike(self, one: Turn, other: Turn) -> bool:
         """Whether their images do, so that it does not matter which is right, as for a round object."""

@@ -1,7 +1,6 @@
 """Objects that reach past the detector: at one end, beside an offset axis, or at both."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from pnp._tensors import constant
+from pnp.diagnostics import Diagnostic, doubt
 from pnp.operators import Radon
 from pnp.operators.geometry import Geometry
 from pnp.operators.radon import radon_of
@@ -27,6 +27,12 @@ _EDGE_BINS = 3
 _COARSE_SIDE = 96  # pixels, for what lies outside the image
 WIDEST_IN_A_FAN = 1.4  # times the source's distance; a wider square would reach the source
 
+_MOSTLY_UNSEEN = doubt(
+    "level-unknown",
+    "The object grows no thinner towards the detector's ends, so much of it is never seen, and the image's overall "
+    "level and shading are a guess; its edges still hold. Scan with a wider field, or with the axis near one end.",
+)
+
 
 class Extent(NamedTuple):
     """How the object and the detector meet. Lengths are in bins from the axis."""
@@ -38,6 +44,12 @@ class Extent(NamedTuple):
     @property
     def is_truncated(self) -> bool:
         return self.is_offset or self.radius is not None
+
+    @property
+    def doubts(self) -> tuple[Diagnostic, ...]:
+        if self.radius is None or self.radius < _MOST_RADIUS * self.reach:
+            return ()
+        return (_MOSTLY_UNSEEN,)
 
 
 def width_seen(degrees: np.ndarray, center: float, bins: int) -> int:
@@ -138,5 +150,4 @@ def _shares(geometry: Geometry, positions: np.ndarray) -> np.ndarray:
 
 def _like(geometry: Geometry, shape: tuple[int, ...], bins: int, center: float, pixel: float) -> Radon:
     """The same views, of pixels that are `pixel` times as wide. Its image is the attenuation across one of those."""
-    lengths = {"pitch": geometry.pitch / pixel, "source": geometry.source / pixel}
-    return radon_of(replace(geometry, shape=shape, bins=bins, center=center, **lengths))
+    return radon_of(Geometry(shape, geometry.angles, bins, center, geometry.pitch / pixel, geometry.source / pixel))
