@@ -74,8 +74,8 @@ def _gridded(sinogram: np.ndarray, degrees: np.ndarray) -> np.ndarray:
     # The axis lies between the bins, and the image's middle between its pixels.
     shifts = np.exp(1j * (np.pi * (side - 1) * frequencies + (down + across) / 2))
     samples = (np.fft.rfft(sinogram, 2 * side) * ramp * shifts).astype(np.complex64).ravel()
-    down, across = (each.astype(np.float32).ravel() for each in (down, across))
-    return finufft.nufft2d1(down, across, samples, (side, side), eps=1e-3, nthreads=1).real
+    rows, columns = (each.astype(np.float32).ravel() for each in (down, across))
+    return finufft.nufft2d1(rows, columns, samples, (side, side), eps=1e-3, nthreads=1).real
 
 
 def fan(data: Data, row: Callable[..., Row]) -> Rows:

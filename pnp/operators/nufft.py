@@ -31,7 +31,8 @@ class _Accuracy(NamedTuple):
 
     def options(self) -> dict[str, Any]:
         # Left to itself, FINUFFT may take another grid for each direction, and they would not be exact adjoints.
-        return {"eps": self.tolerance, "upsampfac": self.oversampling}
+        # It would also print a line at each call that has more threads than there are whole cores.
+        return {"eps": self.tolerance, "upsampfac": self.oversampling, "showwarn": 0}
 
 
 @cache
