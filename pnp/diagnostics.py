@@ -9,11 +9,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, Literal, TypeVar, cast
 
-from pnp.errors import InputWarning
+from pnp.errors import InputError, InputWarning
+from pnp.remedies import for_python
 
 
 @dataclass(frozen=True)
@@ -104,24 +105,32 @@ def reporting(task: Function) -> Function:
 
     @wraps(task)
     def run(*arguments: Any, **keywords: Any) -> Any:
+        is_called_from_python = _receiver.get() is None  # and not by a job, or by another task
         log = Log(_receiver.get() or _warn)
 
         def add_once(diagnostic: Diagnostic) -> None:
             log.add(diagnostic)
             log.end_slice()
 
-        with reporting_to(add_once):
-            result = task(*arguments, **keywords)
+        try:
+            with reporting_to(add_once):
+                result = task(*arguments, **keywords)
+        except InputError as error:
+            if is_called_from_python:
+                error.args = (for_python(str(error)),)
+            raise
         for diagnostic in result.diagnostics:
             add_once(diagnostic)
         result.diagnostics = log.diagnostics
+        if is_called_from_python:
+            result.diagnostics = [replace(each, text=for_python(each.text)) for each in log.diagnostics]
         return result
 
     return cast(Function, run)
 
 
 def _warn(diagnostic: Diagnostic) -> None:
-    warnings.warn(diagnostic.text, InputWarning, stacklevel=_depth_of_caller())
+    warnings.warn(for_python(diagnostic.text), InputWarning, stacklevel=_depth_of_caller())
 
 
 def _depth_of_caller() -> int:

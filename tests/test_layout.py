@@ -28,7 +28,7 @@ LAYERS = [
     ("_tensors", "_devices"),
     ("_bundled", "_openmp", "_heap"),
     ("diagnostics",),
-    ("errors",),
+    ("errors", "remedies"),
 ]
 DEPTH = {f"pnp.{name}": depth for depth, row in enumerate(LAYERS) for name in row}
 FIELDS = ("image", "ct", "mri")

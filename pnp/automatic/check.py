@@ -29,7 +29,7 @@ _MEDIAN_DEVIATION = 0.6745  # of a Gaussian, in standard deviations
 
 _OUTLIERS = (
     "A few values are far from the image that fits the rest, so they are likely faulty; "
-    "mend them or mask them out, or give denoise or deblur noise='impulse'. If they are sound, {suspects}."
+    "mend them or mask them out, or give --noise impulse to denoise or deblur. If they are sound, {suspects}."
 )
 _MISFIT = (
     "The image misses the data by far more than their noise, so the model is likely wrong; {suspects}. "

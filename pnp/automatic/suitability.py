@@ -28,12 +28,12 @@ _MOST_SUPPORT = 1 / 3  # of the number of measurements; ℓ1 recovers an image w
 BASELINE_BETTER = doubt(
     "baseline-better",
     "Smooth least squares predicts measurements that were left out better, so the prior likely does not suit this "
-    "kind of image; try another, such as prior='tv' or a network trained on such images.",
+    "kind of image; try another, such as --prior tv or a network trained on such images.",
 )
 _NOT_SPARSE = doubt(
     "not-sparse",
     "Soft thresholding suits an image that is mostly zero, and this one is not, so the result may be worse than plain "
-    "smoothing; subtract its background, or try prior='tv'.",
+    "smoothing; subtract its background, or try --prior tv.",
 )
 
 

@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {describe(error)}", file=sys.stderr)
         return exit_status(bad_input=isinstance(error, InputError))
     except KeyboardInterrupt:
-        print("Interrupted; no partial file was left.", file=sys.stderr)
+        print("Interrupted; no partial result was written.", file=sys.stderr)
         return _INTERRUPTED
 
 

@@ -31,6 +31,7 @@ _SAVE_KERNEL = Option("save_kernel", Kind.FILE, "write the kernel as .npy, .tif 
 _COMMON_OPTIONS = (
     Option("overwrite", Kind.SWITCH, "replace existing files"),
     Option("json", Kind.SWITCH, "print settings and figures on standard output"),
+    Option("verbose", Kind.SWITCH, "also print every setting that was chosen"),
     Option("quiet", Kind.SWITCH, "print only warnings and errors"),
     Option("device", Kind.WORD, "cpu, cuda or mps (default: cuda, if it is there)", pattern=r"(?!meta)\w+(:\d+)?"),
 )

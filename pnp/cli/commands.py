@@ -11,6 +11,7 @@ from pnp.cli.terminal import Terminal
 from pnp.jobs.compare import compare
 from pnp.jobs.compare_request import CompareRequest
 from pnp.jobs.separate import SeparateRequest, separate
+from pnp.jobs.summary import sentence
 
 
 def run_command(arguments: Namespace) -> int:
@@ -22,7 +23,7 @@ def run_command(arguments: Namespace) -> int:
         return _separate(arguments)
     if arguments.command == "web":
         return _web(arguments)
-    with Terminal(arguments.quiet) as terminal:
+    with Terminal(arguments.quiet, arguments.verbose) as terminal:
         outcome = jobs.run(_request(arguments), terminal)
     return report.conclude(outcome, as_json=arguments.json, quiet=arguments.quiet)
 
@@ -50,11 +51,12 @@ def _demo(arguments: Namespace) -> int:
     from pnp.jobs.demo import GALLERY, DemoRequest, demo  # brings in torch
 
     folder = Path(arguments.output).expanduser()
-    with Terminal(arguments.quiet) as terminal:
+    with Terminal(arguments.quiet, arguments.verbose) as terminal:
         results = demo(DemoRequest(folder, arguments.device, arguments.overwrite), terminal)
         for shown in results:
-            summary = report.summary(shown.output, shown.settings, shown.seconds)
-            terminal.note(f"{summary}, {shown.psnr_before:.1f} to {shown.psnr:.1f} dB")
+            summary = report.summary(shown.output, sentence(shown.task, shown.settings), shown.seconds)
+            terminal.note(f"{summary} Its PSNR rose from {shown.psnr_before:.1f} to {shown.psnr:.1f} dB.")
+            terminal.detail(shown.settings)
         terminal.note(f"See {folder / GALLERY}")
     if arguments.json:
         report.print_json([vars(shown) | {"output": str(shown.output)} for shown in results])
@@ -75,7 +77,7 @@ def _compare(arguments: Namespace) -> int:
         overwrite=arguments.overwrite,
         release=__version__,
     )
-    with Terminal(arguments.quiet) as terminal:
+    with Terminal(arguments.quiet, arguments.verbose) as terminal:
         table = compare(request, terminal)
     if table is None:  # under torchrun, the first rank speaks for all
         return 0
@@ -107,7 +109,7 @@ def _separate(arguments: Namespace) -> int:
         overwrite=arguments.overwrite,
         strip_metadata=arguments.strip_metadata,
     )
-    with Terminal(arguments.quiet) as terminal:
+    with Terminal(arguments.quiet, arguments.verbose) as terminal:
         done = separate(request, terminal)
     if arguments.json:
         report.print_json(report.record(done))

@@ -8,41 +8,7 @@ from typing import Any
 
 from pnp.jobs import Done, Failed, Outcome, Report, Skipped
 from pnp.jobs.outcome import Score
-
-_SHOWN_SETTINGS = (
-    "blur",
-    "kernel_size",
-    "blur_radius",
-    "blur_sigma",
-    "roll",
-    "expected_gain",
-    "softness",
-    "gamma",
-    "scene",
-    "highlights",
-    "filler_pixels",
-    "fill",
-    "prior",
-    "checkpoint",
-    "first_guess",
-    "solver",
-    "noise",
-    "sigma",
-    "gain",
-    "camera_offset",
-    "read_noise",
-    "least_sigma",
-    "most_sigma",
-    "jpeg_step",
-    "stripes",
-    "noise_left",
-    "fallback",
-    "weight",
-    "epsilon",
-    "center",
-    "iterations",
-    "tiles",
-)
+from pnp.jobs.summary import shown
 
 
 def exit_status(*, bad_input: bool) -> int:
@@ -52,23 +18,13 @@ def exit_status(*, bad_input: bool) -> int:
     return 1
 
 
-def summary(output: Path, settings: dict[str, Any], seconds: float) -> str:
-    parts = []
-    for name in _SHOWN_SETTINGS:
-        if name in settings:
-            parts.append(f"{name} {_shown(settings[name])}")
-    parts.append(f"{seconds:.1f} s")
-    return f"{output}: {', '.join(parts)}"
+def summary(output: Path, sentence: str, seconds: float) -> str:
+    return f"{output}: {sentence} ({seconds:.1f} s)."
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, list):  # one for each channel
-        return "/".join(map(_shown, value))
-    if value is None:  # a channel with another kind of noise
-        return "-"
-    if isinstance(value, float):
-        return f"{value:.5g}"
-    return str(value)
+def details(settings: dict[str, Any]) -> str:
+    """For `--verbose`."""
+    return "  " + ", ".join(f"{name} {shown(value, digits=5)}" for name, value in settings.items() if value != {})
 
 
 def record(outcome: Outcome) -> dict[str, Any]:
@@ -83,6 +39,8 @@ def record(outcome: Outcome) -> dict[str, Any]:
         "iterations": outcome.iterations,
         "stop_reason": outcome.stop_reason,
         "doubts": outcome.doubts,
+        "summary": outcome.summary,
+        "unchanged": outcome.is_unchanged,
         "seconds": outcome.seconds,
         "settings": outcome.settings,
     }
@@ -140,10 +98,17 @@ def _score_line(score: Score) -> str:
 
 
 def _count_line(outcomes: list[Outcome]) -> str:
-    done = sum(isinstance(outcome, Done) for outcome in outcomes)
+    done = [outcome for outcome in outcomes if isinstance(outcome, Done)]
+    unchanged = sum(outcome.is_unchanged for outcome in done)
+    doubted = sum(bool(outcome.doubts) for outcome in done)
     skipped = sum(isinstance(outcome, Skipped) for outcome in outcomes)
     failed = [outcome.input for outcome in outcomes if isinstance(outcome, Failed)]
-    line = f"{done} done, {skipped} skipped as already there, {len(failed)} failed"
+    line = f"{len(done) - unchanged} done"
+    if unchanged:
+        line += f", {unchanged} left unchanged"
+    if doubted:
+        line += f" ({doubted} of the {len(done)} with a doubt)"
+    line += f", {skipped} skipped as already there, {len(failed)} failed"
     if failed:
         line += ": " + ", ".join(failed)
     return line

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Any, Self
 
-from pnp.cli.report import summary
+from pnp.cli.report import details, summary
 from pnp.jobs import Done, Failed, Listener, Outcome
 
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -13,7 +13,8 @@ _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 class Terminal(Listener):
     """A context manager, so that the progress bar is cleared however the work ends."""
 
-    def __init__(self, quiet: bool) -> None:
+    def __init__(self, quiet: bool, verbose: bool = False) -> None:
+        self._verbose = verbose
         self._quiet = quiet
         self._label = ""
         self._bar: Any = None
@@ -51,7 +52,12 @@ class Terminal(Listener):
         if isinstance(outcome, Failed):
             self._print(f"error: {outcome.message}")
         elif isinstance(outcome, Done):
-            self.note(summary(outcome.output, outcome.settings, outcome.seconds))
+            self.note(summary(outcome.output, outcome.summary, outcome.seconds))
+            self.detail(outcome.settings)
+
+    def detail(self, settings: dict[str, Any]) -> None:
+        if self._verbose:
+            self.note(details(settings))
 
     def note(self, line: str) -> None:
         """Print what `--quiet` leaves out."""

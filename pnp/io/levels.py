@@ -33,6 +33,7 @@ class Levels:
     gain: float = 1.0
     no_data: float | None = None  # marks the pixels that were not measured
     outgrown: float | None = None  # the top of the input's type, if floats are stored because it was passed
+    is_photograph: bool = False  # whose black and white are meant to clip
     clipped: int = 0
     total: int = 0
     blackened: int = 0
@@ -118,7 +119,7 @@ class Levels:
                 f"{self.path}: the result passes the input's range, which ends at {self.outgrown:.0f}, "
                 f"so it was written as {self.dtype}, in the same units.",
             )
-        if self.clipped:
+        if self.clipped and not self.is_photograph:
             note(
                 "clipped",
                 f"{self.path}: {self.clipped:,} of {self.total:,} values were clipped to the range "

@@ -72,7 +72,7 @@ def write_image(
     Warns
     -----
     InputWarning
-        If values were clipped, rescaled or written as floats, or transparency was lost.
+        If measured values were clipped, rescaled or written as floats, or transparency was lost.
 
     Examples
     --------
@@ -301,9 +301,9 @@ def _levels(path: Path, kind: str, first: np.ndarray, like: Picture) -> Levels |
     """None where the values are stored as they are."""
     if kind in ARRAY_FORMATS:
         return None
-    if kind in STACK_FORMATS:
-        return own_levels(path, like)
-    return display_levels(path, kind, first, like)
+    levels = own_levels(path, like) if kind in STACK_FORMATS else display_levels(path, kind, first, like)
+    levels.is_photograph = like.pixels.dtype.kind in "ub" and not is_measured_light(like)
+    return levels
 
 
 def _encoded(

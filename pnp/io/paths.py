@@ -35,7 +35,7 @@ ARRAY_FORMATS = frozenset({"npy", "npz", "mat", "hdf5", "cfl"})  # these store a
 STACK_FORMATS = ARRAY_FORMATS | {"tiff", "nifti", "mrc"}
 IMAGE_SUFFIXES = (
     *OUTPUT_FORMATS,
-    *(".pbm", ".gif", ".heic", ".heif", ".avif"),
+    *(".jfif", ".jpe", ".pbm", ".gif", ".heic", ".heif", ".avif"),
     *(".dcm", ".dicom", ".ima"),
     *(".mrc.gz", ".mrc.bz2", ".map", ".map.gz"),
 )

@@ -16,7 +16,7 @@ _ABANDONED_AFTER = 7 * 24 * 3600  # seconds without a write; another machine's p
 
 def temporary_for(path: Path) -> Path:
     """The same folder keeps the rename atomic. The same ending suits writers that go by extension."""
-    return path.with_name(f".{os.urandom(6).hex()}.{_machine()}.{os.getpid()}-{path.name[-_KEPT_LETTERS:]}")
+    return path.with_name(f".{os.urandom(6).hex()}.{owner_mark()}-{path.name[-_KEPT_LETTERS:]}")
 
 
 @contextmanager
@@ -34,11 +34,23 @@ def clearing_leftovers(paths: Iterable[Path]) -> Iterator[None]:
 
 
 def _is_abandoned(temporary: Path, name: re.Match[str]) -> bool:
+    return name["machine"] is None or has_lost_its_owner(temporary, name["machine"], int(name["process"]))
+
+
+def owner_mark() -> str:
+    """MACHINE.PROCESS, for the name of something that this process is to remove."""
+    return f"{_machine()}.{os.getpid()}"
+
+
+def has_lost_its_owner(path: Path, machine: str | None, process: int) -> bool:
     import psutil
 
-    if name["machine"] == _machine():
-        return not psutil.pid_exists(int(name["process"]))
-    return name["machine"] is None or time.time() - temporary.stat().st_mtime > _ABANDONED_AFTER
+    if machine != _machine():
+        return time.time() - path.stat().st_mtime > _ABANDONED_AFTER
+    try:
+        return psutil.Process(process).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def _machine() -> str:

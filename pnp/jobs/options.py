@@ -41,6 +41,9 @@ class Option:
     per_channel: bool = False  # the value may be a list, with one entry for each channel
     limits: tuple[float, float] | None = None  # the least and the largest number, if not those of its kind
     pattern: str | None = None  # a regular expression that a word must match
+    title: str | None = None  # in a form, if its name would not do
+    unit: str | None = None
+    needs_torchrun: bool = False
 
     @property
     def flag(self) -> str:

@@ -26,6 +26,8 @@ class Done:
     score: Score | None = None  # if there was a reference
     warnings: list[str] = field(default_factory=list)
     kernel: Any = None  # an array: the one with which the middle slice was deblurred, if all its channels share it
+    summary: str = ""  # what was found and done, as a sentence without its full stop
+    is_unchanged: bool = False  # the result holds the input's values
 
 
 @dataclass

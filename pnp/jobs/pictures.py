@@ -35,7 +35,7 @@ from pnp.tasks.image.upscale import Upscale
 Place = tuple[int, ...]  # of a slice or a volume, along the axes before it
 OptionsOf = Callable[[Place, int], Keywords]  # a task's own keywords, for a place and a channel
 
-
+_FLOAT_ROUNDING = 1e-6
 # A σ that was meant for an image on [0, 1] is tiny beside the values of the file.
 _TINY_SIGMA_FOR_INTEGERS = 0.25  # below the noise of rounding, 0.29
 _FEWEST_LEVELS = 10  # integers that end lower are labels or counts, whose σ may be that small
@@ -255,9 +255,19 @@ def _part_by_part(
     source = Source(
         range(len(places)), restore, read, size, like=picture, is_stack=bool(outer_shape), run=2 * window - 1
     )
+    source.is_input = lambda index, image: _holds_same_values(last_read(places[index]), image)
     if volumes and picture.time_lapse:
         source.depth = picture.stack_shape[-1]
     return source
+
+
+def _holds_same_values(pixels: np.ndarray, image: np.ndarray) -> bool:
+    """Once the image is stored as the pixels were."""
+    if image.shape != pixels.shape:
+        return False
+    rounding = 0.5 if pixels.dtype.kind in "iub" else 0
+    rows = zip(image, pixels, strict=True)  # the first one nearly always tells
+    return all(np.allclose(new, old, rtol=_FLOAT_ROUNDING, atol=rounding, equal_nan=True) for new, old in rows)
 
 
 def _enlarged(job: Job, source: Source, picture: io.Picture, options: Keywords) -> Source:

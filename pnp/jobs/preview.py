@@ -79,6 +79,11 @@ class Preview:
         """Whether a scan's slices can only be reconstructed all together."""
         return self._source.depth is not None
 
+    @property
+    def alpha(self) -> Any:
+        """The result's, if it has one of the input's size."""
+        return self._source.like.alpha if self._source.like else None
+
     def find_kernels(self, position: int, watch: Watch) -> None:
         """Measure a slice that is to be deblurred with no kernel, and restore none of it."""
         self._window = None

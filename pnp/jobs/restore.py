@@ -25,6 +25,7 @@ from pnp.jobs.ranks import Ranks
 from pnp.jobs.request import Job
 from pnp.jobs.scores import Scores
 from pnp.jobs.source import Keywords, Source, write_slices
+from pnp.jobs.summary import sentence
 from pnp.solvers import Result
 
 _PNG_WHITE = 65535
@@ -35,6 +36,7 @@ class _Restored(NamedTuple):
 
     result: Result
     diagnostics: list[Diagnostic]
+    is_unchanged: bool
 
 
 class _Tally:
@@ -46,6 +48,7 @@ class _Tally:
         self.middle_position = _middle_position(source)
         self.unconverged_reason: str | None = None
         self.iterations = 0
+        self.is_unchanged = True
         self.scores: Scores | None = None
         if job.request.reference:
             self.scores = Scores(job.request.reference, source.like)
@@ -103,7 +106,7 @@ def _restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: L
                 keywords = shared | {"callback": Steps(watch, runs * source.size)}
                 result = source.restore(source.indices[position], keywords)
                 watch.check()
-            return _Restored(result, own.diagnostics)
+            return _Restored(result, own.diagnostics, source.is_input(source.indices[position], result.image))
 
         slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source), run=source.run)
         if not ranks.is_first:
@@ -134,6 +137,8 @@ def _restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: L
         doubts=doubts_among(log.diagnostics),
         warnings=[each.text for each in log.diagnostics],
         kernel=tally.middle.kernel,
+        summary=sentence(job.task.name, tally.middle.settings, tally.is_unchanged),
+        is_unchanged=tally.is_unchanged,
     )
     if tally.scores:
         done.score = tally.scores.total()
@@ -192,6 +197,7 @@ def _images(slices: Iterator[_Restored], tally: _Tally, maps: ErrorMaps, log: Lo
         for diagnostic in restored.diagnostics + restored.result.diagnostics:
             log.add(diagnostic)
         tally.add(position, restored.result)
+        tally.is_unchanged &= restored.is_unchanged
         maps.add(restored.result)
         log.end_slice()
         yield restored.result.image

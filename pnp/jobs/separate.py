@@ -12,6 +12,7 @@ from pnp.errors import InputError
 from pnp.jobs.limits import check_option
 from pnp.jobs.listener import Listener, Steps, Watch
 from pnp.jobs.outcome import Done
+from pnp.jobs.summary import sentence
 from pnp.jobs.table import STRENGTH
 
 _TOLERANCE = 1e-3  # relative; about a quarter of an 8-bit level
@@ -105,4 +106,5 @@ def _separate(request: SeparateRequest, watch: Watch) -> Done:
         settings={"weight": weight, "iterations": result.iterations},
         stop_reason=result.stop_reason,
         doubts=result.doubts,
+        summary=sentence("separate", {}),
     )

@@ -107,8 +107,8 @@ def _refuse_programs(path: Path) -> None:
     else:
         return
     raise InputError(
-        f"{path}: this is {kind}, which is never run from a file; save `model.state_dict()` instead, "
-        f"or {advice} and pass prior=lambda x, sigma: module(x)."
+        f"{path}: this is {kind}, which is never run from a file; save its state_dict instead, "
+        f"or {advice} and give that module as the prior."
     )
 
 

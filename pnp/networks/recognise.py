@@ -21,7 +21,7 @@ from pnp.networks.zoo import build_from_zoo, prefixes_of
 
 _COUNTER = "num_batches_tracked"
 _GRADIENT_STEP = "student_grad.model."  # where GSPnP and deepinv keep such a denoiser's network
-_OWN_MODULE = "build your own module in Python and pass prior=module"
+_OWN_MODULE = "build your own module in Python and give that as the prior"
 _SMALL_VARIANCE = 0.005  # below it, KAIR's ε and torch's give gains that differ by 1 % or more
 _AVERAGE = re.compile(r"(?<![a-z])(ema|average)(?![a-z])")  # as a word of its own
 

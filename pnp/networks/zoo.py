@@ -51,7 +51,7 @@ def _load(architecture: Any, state: Tensors, path: Path) -> Any:
     except Exception as error:  # each architecture's loader fails in its own way
         raise InputError(
             f"{path}: it looks like a {architecture.name}, but some of its tensors are missing or do not fit; "
-            "build your own module in Python and pass prior=module."
+            "build your own module in Python and give that as the prior."
         ) from error
 
 

@@ -98,7 +98,7 @@ def ordered_subsets(
     if not isinstance(A, ConeBeam) or y.shape != A.out_shape:
         raise InputError("Ordered subsets take a ConeBeam and one scan of it, (views, rows, columns).")
     if not isinstance(prior, Prior) or (prior.convex and not isinstance(prior, TV)):
-        raise InputError("Ordered subsets take TV or a denoiser from pnp.priors; use another solver.")
+        raise InputError("Ordered subsets take TV or a denoiser; use another solver.")
     y = y.detach()
     start = as_lines((A.fbp(y) if x0 is None else x0.detach()).clamp_min(0), 0)
     del x0  # a volume may be gigabytes

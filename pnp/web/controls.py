@@ -14,8 +14,10 @@ _TICK_SECONDS = 0.25
 
 
 class Controls:
-    def __init__(self, *, on_strength: Callable[[], Any], on_restore: Callable[[], Any]) -> None:
+    def __init__(self, *, on_strength: Callable[[float], Any], on_restore: Callable[[], Any]) -> None:
         self._work: Work | None = None
+        self._on_strength = on_strength
+        self._strength = 1.0
         self._doing = ""
         self._doing_first = ""
         with ui.element("section").classes("controls"):
@@ -27,7 +29,7 @@ class Controls:
             with ui.element().classes("strength") as self.strength_box:
                 with ui.element().classes("ends"):
                     self._heading = ui.label().classes("heading")
-                    ui.button("Preview", on_click=on_strength).props("flat dense no-caps")
+                    ui.button("Preview", on_click=lambda: on_strength(self._strength)).props("flat dense no-caps")
                 self._slider = ui.slider(min=0, max=len(_STRENGTHS) - 1, value=_STRENGTHS.index(1))
                 self._slider.props("dense snap aria-label=Strength")
                 with ui.element().classes("ends hint"):
@@ -35,19 +37,27 @@ class Controls:
                     ui.label("smoother")
             self.restore = ui.button("Restore", icon="auto_fix_high", on_click=on_restore).classes("restore")
             self.restore.props("unelevated no-caps")
-        self._heading.bind_text_from(self._slider, "value", lambda _: f"Strength {self.strength:g}")
-        self._slider.on_value_change(on_strength)
+        self._heading.bind_text_from(self._slider, "value", lambda index: f"Strength {_STRENGTHS[index]:g}")
+        self._slider.on_value_change(self._slide)
         self._progress.visible = False
         self._timer = ui.timer(_TICK_SECONDS, self._tick, active=False)
 
-    @property
-    def strength(self) -> float:
-        return _STRENGTHS[int(self._slider.value or 0)]
+    def show_strength(self, strength: float) -> None:
+        self._strength = strength
+        self._slider.value = _STRENGTHS.index(strength)
 
-    def reset_strength(self) -> None:
-        self._slider.value = _STRENGTHS.index(1)
+    def _slide(self) -> None:
+        strength = _STRENGTHS[int(self._slider.value or 0)]
+        if strength != self._strength:
+            self._strength = strength
+            self._on_strength(strength)
 
-    async def run(self, doing: str, function: Callable[[Work[Value]], Value], *, first: str | None = None) -> Value:
+    def name_button(self, inputs: int, awaits_upload: bool) -> None:
+        self.restore.text = f"Restore all {inputs}" if inputs > 1 else "Restore"
+        if awaits_upload:
+            self.restore.text = "Waiting for the upload"
+
+    async def run(self, doing: str, function: Callable[[Work[Value]], Value], first: str | None = None) -> Value:
         """Follow `function` in the worker. It is stopped by the button, or if the caller is cancelled.
 
         `first` is what it is doing until it reports any progress.
@@ -87,5 +97,7 @@ class Controls:
             self._status.text = "Waiting for earlier work"
         elif work.fraction:
             self._status.text = f"{self._doing}: {work.fraction:.0%}, {work.seconds:.0f} s"
+            if work.time_left:
+                self._status.text += f", of about {work.time_left}"
         else:
             self._status.text = f"{self._doing_first}: {work.seconds:.0f} s"

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from functools import cached_property
 from io import BytesIO
 from threading import Lock
 from typing import NamedTuple
@@ -11,12 +12,15 @@ from PIL import Image
 
 from pnp import io
 from pnp.diagnostics import silenced
+from pnp.io.formats.ome import channel_colours
 from pnp.io.image.kernel_grids import as_picture
 from pnp.io.picture import channel_count
 
 _SHOWN_PERCENTILES = (0.05, 99.95)  # so that a few wild pixels do not set the grey scale
 _SAMPLED_SLICES = (0.25, 0.5, 0.75)  # of a stack's length
 _SAMPLED_SIDE = 512
+_THUMBNAIL_SIDE = 96
+_WHITE = (255, 255, 255)
 # For channels that bring no colours of their own. Most colour-blind eyes can tell the first two apart.
 _DYES = np.array([(0, 1, 0), (1, 0, 1), (0, 0.5, 1), (1, 0.7, 0), (0, 1, 1), (1, 0, 0)], np.float32)
 _COLOUR_SPACE = slice(16, 20)  # in an ICC profile's header
@@ -58,17 +62,35 @@ class Layer:
         with self._lock:
             self._files.close()
 
-    def png(self, position: int, levels: Levels, channel: int | None) -> bytes:
-        """Of the slice at `position`, which counts through time and depth."""
-        shown = self._on_screen(self._read(self.picture.pixels, position), levels, channel)
-        if self.picture.alpha is not None:
-            opacity = self._read(self.picture.alpha, position) / (self.picture.white or 1)
-            shown.putalpha(Image.fromarray(_as_bytes(opacity)))
+    def png(self, position: int, levels: Levels, channel: int | None, dyes: np.ndarray | None = None) -> bytes:
+        """Of the slice at `position`, which counts through time and depth. `dyes` are another layer's colours."""
+        return self.png_of(self._read(self.picture.pixels, position), self.opacity(position), levels, channel, dyes)
+
+    def png_of(
+        self,
+        image: np.ndarray,
+        opacity: np.ndarray | None,
+        levels: Levels,
+        channel: int | None,
+        dyes: np.ndarray | None = None,
+    ) -> bytes:
+        """Of any image, in this layer's colours."""
+        shown = self._on_screen(image, levels, channel, dyes)
+        if opacity is not None:
+            shown.putalpha(Image.fromarray(_as_bytes(opacity)).resize(shown.size))
         return self._encoded(shown)
 
-    def png_of(self, image: np.ndarray, levels: Levels, channel: int | None) -> bytes:
-        """Of another image, in this layer's colours."""
-        return self._encoded(self._on_screen(image, levels, channel))
+    def thumbnail(self) -> bytes:
+        position = self.slices // 2
+        step = max(1, min(self.height, self.width) // _THUMBNAIL_SIDE)
+        opacity = self.opacity(position)
+        image = self._read(self.picture.pixels, position)[::step, ::step]
+        return self.png_of(image, None if opacity is None else opacity[::step, ::step], self.own_levels, None)
+
+    def opacity(self, position: int, alpha: np.ndarray | None = None) -> np.ndarray | None:
+        """From 0 to 1: the layer's own, or that of another `alpha` like it."""
+        alpha = self.picture.alpha if alpha is None else alpha
+        return None if alpha is None else self._read(alpha, position) / (self.picture.white or 1)
 
     def _read(self, values: np.ndarray, position: int) -> np.ndarray:
         place = np.unravel_index(min(position, self.slices - 1), self.picture.stack_shape)
@@ -88,20 +110,30 @@ class Layer:
             return Levels(np.full(3, low.min()), np.full(3, high.max()))
         return Levels(low, high)
 
-    def _on_screen(self, image: np.ndarray, levels: Levels, channel: int | None) -> Image.Image:
+    def _on_screen(
+        self, image: np.ndarray, levels: Levels, channel: int | None, dyes: np.ndarray | None
+    ) -> Image.Image:
+        if dyes is None or len(dyes) != self.channels:
+            dyes = self.dyes
         span = np.where(levels.high > levels.low, levels.high - levels.low, 1)
         values = _planes(image)[..., : self.channels]
         values[values == self.picture.no_data] = np.nan
         values = (values - levels.low.astype(values.dtype)) / span.astype(values.dtype)
         if channel is not None or self.channels == 1:
             values = values[..., min(channel or 0, self.channels - 1)]
-        elif not self.is_colour:
-            values = np.nan_to_num(values).clip(0, 1) @ self._dyes()
+        elif not np.array_equal(dyes, np.eye(3)):
+            values = np.nan_to_num(values).clip(0, 1) @ dyes
         return Image.fromarray(_as_bytes(values))
 
-    def _dyes(self) -> np.ndarray:
+    @cached_property
+    def dyes(self) -> np.ndarray:
+        """The colour of each channel, (channels, 3)."""
+        colours = channel_colours(self.picture)
+        # White is OME's default, and would hide which channel is which.
+        if len(colours) == self.channels and not self.is_colour and set(colours) != {_WHITE}:
+            return np.array(colours, np.float32) / 255
         tables = np.asarray((self.picture.imagej or {}).get("LUTs", ()))
-        if tables.shape == (self.channels, 3, 256):
+        if tables.shape == (self.channels, 3, 256) and not self.is_colour:
             return tables[..., -1].astype(np.float32) / 255
         if self.channels == 3:  # as ImageJ shows them
             return np.eye(3, dtype=np.float32)

@@ -1,5 +1,6 @@
 """Previews and plain reconstructions. Whatever is given a `Work` runs in the worker."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,11 +41,15 @@ class Looks:
         middle = preview.slices // 2
         if preview.is_volume:
             return Layer.of_grey(preview.view(middle, work.watch), "Input")
-        return Layer.of_grey(preview.plain(middle, work.watch), _plain_name(command))
+        return Layer.of_grey(preview.plain(middle, work.watch), self.plain_name(command))
 
-    def whole_scan(self, command: Command, path: Path, work: Work) -> Layer:
+    def save_plain(self, command: Command, path: Path, work: Work) -> None:
+        """All slices."""
         self._opened(command, work.watch).save_plain(path, work.watch)
-        return Layer.of_file(str(path), _plain_name(command))
+
+    @staticmethod
+    def plain_name(command: Command) -> str:
+        return "Back-projection" if "fbp" in command.task.extra_solvers else "Plain inverse"
 
     def find_kernels(self, command: Command, position: int, work: Work) -> None:
         self._opened(command, work.watch).find_kernels(position, work.watch)
@@ -66,31 +71,29 @@ class Looks:
 
     def restored(
         self, command: Command, shown: Layer, position: int, window: Window, strength: float, work: Work
-    ) -> np.ndarray:
-        """`window` of the slice at `position` in the layer that is `shown`."""
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """`window` of the slice at `position` in the layer that is `shown`; and its opacity, at the input's size."""
         preview = self._opened(command, work.watch)
         if command.task.keeps_format:
-            return preview.of_picture(position, window, strength, work.watch)
+            image = preview.of_picture(position, window, strength, work.watch)
+            opacity = shown.opacity(position, preview.alpha)
+            if opacity is not None:
+                opacity = opacity[window.top : window.bottom, window.left : window.right]
+            return image, opacity
         if preview.is_volume:
             raise InputError("This scan's slices are reconstructed together, so it has no preview; press Restore.")
         if shown.slices == 1:
             position = preview.slices // 2
-        return preview.of_scan(position, strength, work.watch)
+        return preview.of_scan(position, strength, work.watch), None
 
     def _opened(self, command: Command, watch: Watch) -> Preview:
-        command = command.without("--strength")  # each look gives its own
+        command = replace(command.without("--strength"), maps_errors=False)  # each look gives its own strength
         if self._preview is None or command != self._command:
             self.close()
             request = self._read_command(command.words(self._tab.new_folder()))
             self._preview = Preview(request, watch, self._found_by(command))
             self._command = command
         return self._preview
-
-
-def _plain_name(command: Command) -> str:
-    if "fbp" in command.task.extra_solvers:
-        return "Back-projection"
-    return "Plain inverse"
 
 
 def windows_for(visible: Window, factor: int) -> list[Window]:

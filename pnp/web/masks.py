@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 
 from pnp import io
 from pnp.diagnostics import silenced
-from pnp.io.masks import erased, read_holes
+from pnp.io.masks import read_holes
 from pnp.web.command import Command
 from pnp.web.layers import encoded
 from pnp.web.tab import Tab, discard
@@ -34,10 +34,10 @@ class Drawing:
         self._made_from: tuple | None = None
         self.file: Path | None = None
 
-    async def applied(self, command: Command, picture: io.Picture, strokes: list[Stroke]) -> Command:
+    async def applied(self, command: Command, strokes: list[Stroke]) -> Command:
         """`command`, with the drawn mask in place of the one that it was drawn over."""
         if self._made_from != (command, strokes):
-            mask = await run.io_bound(lambda: painted(uploaded_mask(command, picture), strokes))
+            mask = await run.io_bound(_drawn, command, strokes)
             file = await run.io_bound(_saved, mask, self._tab.new_folder(), io.split_spec(command.input)[0].stem)
             if self.file is not None:
                 discard(self.file.parent)
@@ -46,13 +46,16 @@ class Drawing:
         return command.without("--invert-mask").with_flag("--mask", self.file)
 
 
+def _drawn(command: Command, strokes: list[Stroke]) -> np.ndarray:
+    with silenced(), io.open_stack(command.input) as picture:
+        return painted(uploaded_mask(command, picture), strokes)
+
+
 def uploaded_mask(command: Command, picture: io.Picture) -> np.ndarray:
-    """Without one, the picture's transparent pixels, which a drawn mask would otherwise replace."""
+    """Blank if there is none: once anything is painted, a transparent background is no hole."""
     frame = picture.slice_shape[:2]
     if "--mask" not in command.flags:
-        if picture.alpha is None or picture.time_lapse:
-            return np.zeros(frame, bool)
-        return erased(picture)
+        return np.zeros(frame, bool)
     slices = None
     if picture.stack:
         slices = picture.stack_shape[-1]

@@ -1,17 +1,18 @@
 """The server: the page, each tab's uploads and downloads, and the cleaning up."""
 
+import asyncio
 import signal
 import socket
 import sys
-import tempfile
 import threading
 import warnings
 import webbrowser
 from contextlib import suppress
 from pathlib import Path
+from zipfile import ZipFile
 
 import uvicorn
-from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi import BackgroundTasks, FastAPI, HTTPException, Request, Response
 from fastapi.responses import FileResponse, PlainTextResponse
 from fastapi.staticfiles import StaticFiles
 from nicegui import app as nicegui_app
@@ -21,11 +22,14 @@ from starlette.requests import ClientDisconnect
 from pnp.errors import InputError
 from pnp.web import work
 from pnp.web.command import Reader
-from pnp.web.guard import Guard
+from pnp.web.desk import Desk
+from pnp.web.folders import private_folder
+from pnp.web.guard import Guard, Keys
 from pnp.web.page import Page
-from pnp.web.tab import Tab
+from pnp.web.tab import Bundle, Tab, discard
 
 _ASSETS = Path(__file__).with_name("assets")
+_ANY_FILE = "application/octet-stream"
 _PRIVATE = {"Cache-Control": "no-store"}  # or the browser would keep the images on its disk
 # A tab says when it closes. One that only falls silent may be asleep, or on a very busy machine.
 _PATIENCE_SECONDS = 600
@@ -34,21 +38,30 @@ _SHUTDOWN_SECONDS = 3  # for uploads and downloads that are under way
 
 def run(listener: socket.socket, read_command: Reader, most_megabytes: int, *, opens_browser: bool) -> None:
     host, port = listener.getsockname()
-    address = f"http://{host}:{port}/"
+    keys = Keys()
     tabs: dict[str, Tab] = {}
-    with tempfile.TemporaryDirectory(prefix="pnp-restore-") as folder:
+    desks: dict[str, Desk] = {}
+    with private_folder() as folder:
+
+        def new_tab() -> Tab:
+            tab = Tab(folder, most_megabytes, keys.prefix)
+            tabs[tab.token] = tab
+            desks[tab.token] = Desk()
+            tab.on_close(lambda: (tabs.pop(tab.token), desks.pop(tab.token)))
+            # Work that was under way may write more.
+            tab.on_close(lambda: work.afterwards(lambda: discard(tab.folder)))
+            return tab
 
         @ui.page("/")
-        def open_tab() -> None:
-            tab = Tab(Path(folder).resolve(), most_megabytes)
-            tabs[tab.token] = tab
-            tab.on_close(lambda: tabs.pop(tab.token))
-            ui.context.client.on_delete(tab.close)
-            Page(tab, read_command)
+        def visit(tab: str = "") -> None:
+            own = tabs.get(tab) or new_tab()
+            Page(own, desks[own.token], read_command)
+            number = own.visits
+            ui.context.client.on_delete(lambda: own.end_visit(number))
 
-        nicegui_app.on_startup(lambda: _announce(address, opens_browser))
+        nicegui_app.on_startup(lambda: _announce(f"http://{host}:{port}/?token=", keys, opens_browser))
         config = uvicorn.Config(
-            Guard(_application(tabs), port),
+            Guard(_application(tabs), port, keys),
             ws="wsproto",  # as NiceGUI itself chooses
             log_level="warning",
             timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
@@ -70,10 +83,18 @@ def _serve(server: uvicorn.Server, listener: socket.socket) -> None:
         server.run([listener])
 
 
-def _announce(address: str, opens_browser: bool) -> None:
-    print(f"The page is at {address} until you press Ctrl-C.", flush=True)
+def _announce(address: str, keys: Keys, opens_browser: bool) -> None:
+    print(f"The page is at {address}{keys.token} until you press Ctrl-C.", flush=True)
     if opens_browser:
-        threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+        threading.Thread(target=webbrowser.open, args=[f"{address}{keys.launch_token}"], daemon=True).start()
+
+
+def _zipped(bundle: Bundle, folder: Path) -> Path:
+    """Uncompressed, since most images are compressed already."""
+    with ZipFile(folder / bundle.name, "w") as archive:
+        for file in bundle.files:
+            archive.write(file, file.name)
+    return folder / bundle.name
 
 
 def _application(tabs: dict[str, Tab]) -> FastAPI:
@@ -96,16 +117,26 @@ def _application(tabs: dict[str, Tab]) -> FastAPI:
 
     @app.get("/tab/{token}/{key}")
     async def fetch(token: str, key: str) -> Response:
-        offered = tab_of(token).offered.get(key)
+        tab = tab_of(token)
+        offered = tab.offered.get(key)
         if offered is None:
             raise HTTPException(404)
         if isinstance(offered, bytes):
             return Response(offered, media_type="image/png", headers=_PRIVATE)
-        return FileResponse(offered, media_type="application/octet-stream", filename=offered.name, headers=_PRIVATE)
+        files = offered.files if isinstance(offered, Bundle) else [offered]
+        if not all(file.exists() for file in files):  # its result was removed
+            raise HTTPException(404)
+        afterwards = BackgroundTasks()
+        path = files[0]
+        if isinstance(offered, Bundle):
+            path = await asyncio.to_thread(_zipped, offered, tab.new_folder())
+            afterwards.add_task(discard, path.parent)
+        tab.note_fetched(files)
+        return FileResponse(path, headers=_PRIVATE, media_type=_ANY_FILE, background=afterwards, filename=path.name)
 
     @app.post("/tab/{token}/close", status_code=204)
-    async def close(token: str) -> None:
-        tab_of(token).close()
+    async def close(token: str, visit: int) -> None:
+        tab_of(token).end_visit(visit)
 
     app.mount("/assets", StaticFiles(directory=_ASSETS))
     ui.run_with(

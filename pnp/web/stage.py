@@ -2,6 +2,9 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
+from itertools import takewhile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +12,15 @@ from nicegui import events, run, ui
 
 from pnp.errors import InputError
 from pnp.jobs.preview import Window
+from pnp.web.fields import FIELD_STYLE
 from pnp.web.layers import Layer, Levels, shared_levels
 from pnp.web.masks import Stroke, mask_png
 from pnp.web.tab import Tab
 
+ERROR_MAP = "Error map"
+
+_THE_INPUT = "The input"
+_PAINT = "Paint over what is to be filled."
 _ALL_CHANNELS = -1
 _BRUSH_SIZE = 24  # pixels of the screen
 _ANSWER_SECONDS = 60  # a browser on a busy machine is slow
@@ -26,6 +34,7 @@ class Patch(NamedTuple):
     """A preview of one slice."""
 
     image: np.ndarray
+    opacity: np.ndarray | None
     window: Window
     label: str
     made_for: object  # the choices and the slice
@@ -38,7 +47,7 @@ class Stage:
         *,
         on_move: Callable[[], Any],
         on_slice: Callable[[], Any],
-        on_paint: Callable[[], Any],
+        on_paint: Callable[[list[Stroke]], Any],
         on_error: Callable[[str], Any],
     ) -> None:
         self._tab = tab
@@ -48,10 +57,16 @@ class Stage:
         self.before: Layer | None = None
         self.after: Layer | None = None
         self.patch: Patch | None = None
-        self.strokes: list[Stroke] = []
+        self._other: Layer | None = None  # stands left of the divider, in place of `before`
+        self._others: dict[str, Path] = {}
+        self._input: object = None
+        self._inputs = 0  # so far; the viewer starts afresh for each
+        self._strokes: list[Stroke] = []
+        self._applied: list[Stroke] = []  # those that `after` was made with
         self._mask: np.ndarray | None = None
         self._sliders: list[ui.slider] = []
         self._channel: int | None = None
+        self._history: list[list[Stroke]] = []  # the strokes before each change
         self._addresses: dict[str, str] = {}  # of the images that are up to date
         self._rendering = asyncio.Lock()
         self._changes = 0
@@ -62,13 +77,16 @@ class Stage:
                 self._viewer = Viewer()
                 with ui.element().classes("empty") as self._empty:
                     ui.icon("photo_library")
-                    ui.label("Drop an image or a scan anywhere, or try a sample.")
+                    ui.label("Drop images or a scan anywhere, or try a sample.")
             self._controls = ui.element().classes("toolbar")
+            self._comparison = ui.element().classes("toolbar")
         self._viewer.props.update(scene=None, strokes=[], applied=0, tool="move", brushSize=_BRUSH_SIZE)
         self._viewer.on("moved", on_move)
         self._viewer.on("stroke", self._add_stroke)
+        self._viewer.on("undo", self._undo)
         self._controls.visible = False
-        self.offer_brush(False)
+        self._comparison.visible = False
+        self._brush_bar.visible = False
 
     def _build_brush(self) -> None:
         with ui.element().classes("toolbar") as self._brush_bar:
@@ -79,28 +97,68 @@ class Stage:
                 ui.label("Size")
                 size = ui.slider(min=2, max=120, value=_BRUSH_SIZE).props('dense aria-label="Brush size"')
                 size.on_value_change(lambda event: self._set("brushSize", event.value))
-            undo = ui.button("Undo", on_click=lambda: self.set_strokes(self.strokes[:-1]), color=None)
-            clear = ui.button("Clear", on_click=lambda: self.set_strokes([]), color=None)
+            undo = ui.button("Undo", on_click=self._undo, color=None)
+            clear = ui.button("Clear", on_click=lambda: self._paint([]), color=None)
             for button in (undo, clear):
                 button.props("flat dense no-caps")
-            ui.label("Paint over what is to be filled.").classes("hint")
+            self._brush_hint = ui.label(_PAINT).classes("hint")
 
     def _set(self, name: str, value: object) -> None:
         self._viewer.props[name] = value
 
-    def offer_brush(self, is_offered: bool) -> None:
-        self._brush_bar.visible = is_offered
-        self._tool.value = "brush" if is_offered else "move"
+    def offer_brush(self, is_offered: bool, strokes: list[Stroke]) -> None:
+        if is_offered != self._brush_bar.visible:
+            self._brush_bar.visible = is_offered
+            self._tool.value = "brush" if is_offered else "move"
+        self._show_strokes(strokes)
 
     def _add_stroke(self, event: events.GenericEventArguments) -> None:
-        self.set_strokes([*self.strokes, event.args])
+        self._paint([*self._strokes, event.args])
 
-    def set_strokes(self, strokes: list[Stroke]) -> None:
-        if strokes != self.strokes:
-            self.strokes = strokes
-            self._set("strokes", strokes)
-            self._set("applied", min(self._viewer.props["applied"], len(strokes)))
-            self._on_paint()
+    def _paint(self, strokes: list[Stroke]) -> None:
+        if strokes != self._strokes:
+            self._history.append(self._strokes)
+            self._show_strokes(strokes)
+            self._on_paint(strokes)
+
+    def _undo(self) -> None:
+        """Also of Clear."""
+        strokes = self._history.pop() if self._history else self._strokes[:-1]
+        if self._brush_bar.visible and strokes != self._strokes:
+            self._show_strokes(strokes)
+            self._on_paint(strokes)
+
+    def _show_strokes(self, strokes: list[Stroke]) -> None:
+        self._strokes = strokes
+        self._set("strokes", strokes)
+        pairs = zip(strokes, self._applied, strict=False)
+        self._set("applied", sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs)))
+
+    def offer_others(self, others: dict[str, Path]) -> None:
+        """The files, by name, that the result can be compared with."""
+        self._others = others
+        self._comparison.visible = bool(others)
+        with self._comparison.clear():
+            select = ui.select([_THE_INPUT, *others], label="Compare with", value=_THE_INPUT, on_change=self._compare)
+            select.props(f"{FIELD_STYLE} options-dense").classes("comparison")
+
+    async def _compare(self, event: events.ValueChangeEventArguments) -> None:
+        others = self._others
+        other = None
+        try:
+            if event.value in others:
+                other = await run.io_bound(Layer.of_file, str(others[event.value]), event.value)
+        except InputError as error:
+            self._on_error(str(error))
+        if others is self._others:  # or else another result is shown by now
+            self._set_other(other)
+            await self._render_or_report()
+
+    def _set_other(self, other: Layer | None) -> None:
+        if self._other is not None:
+            self._other.close()
+        self._other = other
+        self._outdate(*self._addresses)
 
     @property
     def position(self) -> int:
@@ -116,16 +174,29 @@ class Stage:
         sides = await self._viewer.run_method("visible", *limits, timeout=_ANSWER_SECONDS)
         return Window(*sides) if sides else None
 
-    def clear(self) -> None:
+    def clear(self, input: object) -> None:
+        """`input` names what will be shown next."""
+        if input != self._input:
+            self._input = input
+            self._inputs += 1
+            self._history = []
         self._set_layers(None, None)
         self._mask = None
         self._set("scene", None)
-        self._empty.visible = True
+        self._empty.visible = input is None
 
-    async def show(self, before: Layer, after: Layer | None = None) -> None:
-        """The stage closes its layers when they are replaced."""
+    def drop_after(self) -> None:
+        self._set_layers(self.before, None)
+        if scene := self._viewer.props["scene"]:
+            self._set("scene", {key: value for key, value in scene.items() if key not in ("after", "patch")})
+
+    async def show(self, before: Layer, after: Layer | None = None, applied: list[Stroke] | None = None) -> None:
+        """The stage closes its layers when they are replaced. `applied` are the strokes that gave `after`."""
         self._set_layers(before, after)
-        self._set("applied", len(self.strokes))
+        self._applied = applied or []
+        self._show_strokes(self._strokes)
+        is_clear = before.picture.alpha is not None
+        self._brush_hint.text = _PAINT + " If nothing is painted, the transparent parts are filled." * is_clear
         await self.render()
 
     async def show_patch(self, patch: Patch | None) -> None:
@@ -146,7 +217,8 @@ class Stage:
         self.before = before
         self.after = after
         self.patch = None
-        self._outdate(*self._addresses)
+        self._set_other(None)
+        self.offer_others({})
         if not has_same_axes:
             self._build_controls()
 
@@ -168,7 +240,7 @@ class Stage:
                 ui.label(name)
                 slider = ui.slider(min=0, max=length - 1, value=length // 2, on_change=self._change_slice)
                 slider.props(f"dense aria-label={name}")
-                ui.label().bind_text_from(slider, "value", f"{{}} / {length - 1}".format)
+                ui.label().bind_text_from(slider, "value", partial(_counted, length))
             row.visible = length > 1
             self._sliders.append(slider)
         is_photograph = layer.is_colour and not (picture.stack or picture.unlabelled)
@@ -228,17 +300,25 @@ class Stage:
         painters = {}
         if (after := self.after) is not None:
             shared = shared_levels(before, after)
-            painters["after"] = lambda: after.png(position, shared or after.own_levels, channel)
+            painters["after"] = lambda: after.png(position, shared or after.own_levels, channel, before.dyes)
         levels = shared or before.own_levels
         painters["before"] = lambda: before.png(position, levels, channel)
+        if (other := self._other) is not None and after is not None:
+            # Another result gets this one's scale, and an error map its own.
+            is_alike = other.label != ERROR_MAP and shared_levels(other, after) is not None
+            others = (shared or after.own_levels) if is_alike else other.own_levels
+            painters["before"] = lambda: other.png(position, others, channel, before.dyes)
         if (patch := self.patch) is not None:
-            painters["patch"] = lambda: before.png_of(patch.image, levels, channel)
+            painters["patch"] = lambda: before.png_of(patch.image, patch.opacity, levels, channel)
         if (mask := self._mask) is not None:
             painters["mask"] = lambda: mask_png(mask, position)
         return painters
 
     def _scene(self, before: Layer) -> dict[str, Any]:
-        scene: dict[str, Any] = {"width": before.width, "height": before.height, "beforeLabel": before.label}
+        scene: dict[str, Any] = {"width": before.width, "height": before.height, "input": self._inputs}
+        scene["beforeLabel"] = (self._other or before).label
+        layers = (before, self.after, self._other)
+        scene["hasAlpha"] = any(layer is not None and layer.picture.alpha is not None for layer in layers)
         scene |= self._addresses
         if self.after is not None:
             scene["afterLabel"] = self.after.label
@@ -248,6 +328,10 @@ class Stage:
             scene["patch"] = {"image": self._addresses["patch"], "box": box}
             scene["afterLabel"] = self.patch.label
         return scene
+
+
+def _counted(length: int, index: int) -> str:
+    return f"{index + 1} / {length}"
 
 
 def _axes(layer: Layer | None) -> tuple | None:

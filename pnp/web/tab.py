@@ -1,5 +1,6 @@
 """What one browser tab has: a secret address, a temporary folder, and the files in it."""
 
+import hashlib
 import os
 import re
 import secrets
@@ -8,15 +9,24 @@ from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pnp.errors import InputError
+
+LOOSE_FILES = "files"  # the folder for those that were chosen together
 
 _MEGABYTE = 10**6
 _LONGEST_NAME = 180  # bytes; disks allow 255, and the names of results are longer than their inputs'
 _DEEPEST_FOLDER = 4
 _NOT_IN_NAMES = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")  # these would garble a command
 _NOT_ON_WINDOWS = re.compile(r'[<>:"|?*\\]')
+
+
+class Bundle(NamedTuple):
+    """Files that are downloaded as one .zip."""
+
+    name: str
+    files: list[Path]
 
 
 @dataclass
@@ -30,36 +40,55 @@ class _Batch:
 class Tab:
     """Each upload, sample and result has a numbered folder of its own, so a file can keep its name."""
 
-    def __init__(self, root: Path, most_megabytes: int) -> None:
+    def __init__(self, root: Path, most_megabytes: int, prefix: str = "") -> None:
+        """`prefix` begins all of the server's addresses."""
         self.token = secrets.token_urlsafe()
-        self.address = f"/tab/{self.token}"
+        self.address = f"{prefix}/tab/{self.token}"
         self.folder = root / secrets.token_hex(8)
         self.most_megabytes = most_megabytes
         self.most_bytes = most_megabytes * _MEGABYTE
-        self.offered: dict[str, bytes | Path] = {}  # all that the browser can fetch: PNGs, and files to download
+        self.offered: dict[str, bytes | Path | Bundle] = {}  # all that the browser can fetch: PNGs, and downloads
+        self.fetched: set[Path] = set()
+        self.visits = 0  # a reload is another
         self.is_closed = False
         self._numbers = count()
         self._batches: dict[str, _Batch] = {}
         self._closers: list[Callable[[], Any]] = []
+        self._on_leave: Callable[[], Any] = lambda: None
+        self._on_fetch: Callable[[], Any] = lambda: None
 
     def new_folder(self) -> Path:
         folder = self.folder / str(next(self._numbers))
         folder.mkdir(parents=True)
         return folder
 
-    def offer(self, key: str, content: bytes | Path) -> str:
+    def offer(self, key: str, content: bytes | Path | Bundle) -> str:
         """The address from which this tab can fetch `content`, until `key` is offered again."""
         self.offered[key] = content
         return f"{self.address}/{key}?version={next(self._numbers)}"
 
+    def offer_once(self, key: str, png: bytes) -> str:
+        """For what never changes, so that the browser need not fetch it again."""
+        self.offered[key] = png
+        return f"{self.address}/{key}"
+
+    def offer_file(self, path: Path) -> str:
+        return self.offer(f"file-{hashlib.sha256(os.fsencode(path)).hexdigest()[:16]}", path)
+
+    def note_fetched(self, files: list[Path]) -> None:
+        self.fetched.update(files)
+        self._on_fetch()
+
     def as_seen(self, text: str) -> str:
         """With each of this tab's paths cut down to the name that the user knows."""
-        return re.sub(re.escape(str(self.folder)) + r"[/\\]\d+[/\\]", "", text)
+        numbered = re.escape(str(self.folder)) + r"[/\\]\d+"
+        text = re.sub(rf"{numbered}[/\\]({LOOSE_FILES}[/\\](?=\S))?", "", text)
+        return re.sub(numbered, "the upload", text)
 
     def too_large(self) -> str:
         return (
             f"An upload may have at most {self.most_megabytes:,} MB; "
-            "use the command line, or start the page with a higher --max-upload."
+            "use the command line, or start the page with a higher limit."
         )
 
     async def receive(self, key: str, name: str, chunks: AsyncIterator[bytes]) -> None:
@@ -89,6 +118,18 @@ class Tab:
         """The folder of a batch that has come to its end."""
         return self._batches.pop(key).folder
 
+    def visit(self, on_leave: Callable[[], Any], on_fetch: Callable[[], Any]) -> int:
+        """The number of a page that now shows this tab. The one before it leaves."""
+        self._on_leave()
+        self._on_leave = on_leave
+        self._on_fetch = on_fetch
+        self.visits += 1
+        return self.visits
+
+    def end_visit(self, visit: int) -> None:
+        if visit == self.visits:  # or else the page was only reloaded
+            self.close()
+
     def on_close(self, closer: Callable[[], Any]) -> None:
         self._closers.append(closer)
 
@@ -97,6 +138,7 @@ class Tab:
             return
         self.is_closed = True
         self.offered.clear()
+        self._on_leave()
         for closer in self._closers:
             closer()
         discard(self.folder)

@@ -1,32 +1,17 @@
 """Tasks and settings in plain words."""
 
+import re
 from collections.abc import Iterator
-from typing import Any
 
-from pnp.jobs import Done
-from pnp.jobs.options import Task
+from pnp.jobs import TASKS, Done
+from pnp.jobs.options import Kind, Option, Task
+from pnp.jobs.summary import NOISES, named, shown
+from pnp.remedies import reworded
 
 FINDING_THE_BLUR = "Finding the blur"
 _TRY_DENOISE = "If the image is grainy, choose Denoise"
 NO_BLUR_TO_PREVIEW = f"No blur was found that can be undone, so there is nothing to preview. {_TRY_DENOISE}."
 
-_NOISES = {
-    "gaussian": "Fine, even grain",
-    "poisson": "Photon noise, which grows with the light",
-    "camera": "A camera's grain, which varies with the brightness",
-    "coarse": "Coarse grain",
-    "jpeg": "JPEG's blocks and ringing",
-    "non-gaussian": "Speckle, or noise with many strong values",
-    "impulse": "Single pixels that are plain wrong",
-}
-_BLURS = {
-    "shake": "Camera shake",
-    "rolled shake": "Camera shake, with a roll that makes it differ over the frame",
-    "defocus": "Out of focus",
-    "varying defocus": "Out of focus in places",
-    "gaussian": "An even softness",
-    "none": "None that could be undone",
-}
 _PRIORS = {
     "cnn": "A neural network",
     "tv": "Total variation, which favours flat parts with sharp edges",
@@ -43,8 +28,6 @@ _FILLS = {
 # The settings that need only a heading and a phrase around their value.
 _PHRASES = {
     "gain": ("Camera", "One photon counts as {}"),
-    "center": ("Axis", "The scan turns about column {}"),
-    "tilt": ("Tilt", "The axis leans by {}°"),
     "virtual_coils": ("Coils", "Combined into {}"),
     "softness": ("Lens", "Its own softness, of {} pixels, was left"),
     "scene": ("Scene", "Taken for {} on a dark ground"),
@@ -56,9 +39,11 @@ _PHRASES = {
     "fallback": ("Check", "The first result had lost detail, so gentler settings were tried ({})"),
     "exposures": ("Shadows", "The range is so wide that it was restored at {} exposures"),
     "impulses": ("Wrong pixels", "{} were replaced"),
-    "factor": ("Size", "{} times as wide and high"),
     "tiles": ("Parts", "Restored in {} overlapping parts"),
 }
+_TITLES = {option.flag[2:]: option.title for task in TASKS.values() for option in task.options}
+_TITLES["uncertainty"] = "Error map"
+_SLICES_FROM_0 = re.compile(r"the slices 0 to (\d+)")
 _SHORTEST_WORD = 4  # a task with a shorter name is an abbreviation
 
 
@@ -69,19 +54,39 @@ def task_name(task: Task) -> str:
 
 
 def task_summary(task: Task) -> str:
-    return f"{task.help[0].upper()}{task.help[1:]}."
+    return f"{_capitalised(task.help)}."
+
+
+def title_of(option: Option) -> str:
+    return option.title or option.name.replace("_", " ").capitalize()
+
+
+def hint_for(option: Option) -> str:
+    """A field cannot be repeated, as a flag can."""
+    if option.kind is Kind.SLICES:
+        return "which to reconstruct: 5, 1-10 or 1,4,9"
+    return (option.help or "").replace("repeat it", "list several").removeprefix("widefield, confocal: ")
+
+
+def for_the_page(message: str) -> str:
+    """With fields in place of flags, and slices that count from 1."""
+    message = _SLICES_FROM_0.sub(lambda found: f"the slices 1 to {int(found[1]) + 1}", message)
+    return reworded(message.removeprefix("argument ").replace("--mask/--missing", "--mask"), _as_field)
+
+
+def _as_field(flag: str, value: str | None) -> str:
+    title = _TITLES.get(flag) or flag.replace("-", " ").capitalize()
+    return f"“{title}”" if value is None else f"“{title}: {value}”"
 
 
 def explained(done: Done) -> Iterator[tuple[str, str]]:
-    """Headings and phrases for the settings that most people care about."""
+    """Headings and phrases for the settings that most people care about, beside the summary."""
     settings = done.settings
-    if "blur" in settings:
-        yield "Blur", _named(settings["blur"], _BLURS)
-    if "sigma" in settings:
-        kind = _named(settings.get("noise"), _NOISES) or "Noise and other errors"
+    if settings.get("sigma") and "noise" in settings:
+        kind = _capitalised(named(settings["noise"], NOISES))
         yield "Noise", f"{kind}; about {shown(settings['sigma'], 3)} in the file's units"
-    if "fill" in settings:
-        yield "Holes", _named(settings["fill"], _FILLS)
+    if "fill" in settings and not done.is_unchanged:
+        yield "Holes", named(settings["fill"], _FILLS)
     yield "Method", _method(done)
     for name, (heading, phrase) in _PHRASES.items():
         if settings.get(name):
@@ -94,29 +99,15 @@ def explained(done: Done) -> Iterator[tuple[str, str]]:
 def _method(done: Done) -> str:
     if done.settings.get("solver") == "fbp":
         return "Filtered back-projection"
-    prior = _named(done.settings.get("prior"), _PRIORS)
+    prior = named(done.settings.get("prior"), _PRIORS)
     if not prior and done.settings.get("blur") == "none":
         return f"The image was left as it is. {_TRY_DENOISE}"
-    if not prior:
+    if not prior or done.is_unchanged:
         return "The image was left as it is"
     if done.iterations <= 1:
         return f"{prior}; one pass"
     return f"{prior}; {done.iterations} steps"
 
 
-def _named(value: Any, names: dict[str, str]) -> str:
-    """A list has an entry for each channel."""
-    values = value if isinstance(value, list) else [value]
-    return " / ".join(dict.fromkeys(names.get(each, str(each)) for each in values if each))
-
-
-def shown(value: Any, digits: int = 4) -> str:
-    if isinstance(value, list | tuple):
-        return " / ".join(shown(each, digits) for each in value)
-    if isinstance(value, dict):
-        return ", ".join(f"{name} {shown(each, digits)}" for name, each in value.items())
-    if isinstance(value, float):
-        return f"{float(f'{value:.{digits}g}'):g}"  # 1230, and not 1.23e+03
-    if value is None:
-        return "none"
-    return str(value)
+def _capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]

@@ -21,6 +21,7 @@ class Work(Listener, Generic[Value]):
 
     def __init__(self, function: "Callable[[Work[Value]], Value]") -> None:
         self.fraction = 0.0
+        self.time_left = ""  # as it was expected near the start, if that is long
         self.stop = Event()
         self.watch = Watch(self, self.stop)
         self._started: float | None = None
@@ -32,6 +33,9 @@ class Work(Listener, Generic[Value]):
 
     def progressed(self, fraction: float) -> None:
         self.fraction = fraction
+
+    def expects(self, time_left: str) -> None:
+        self.time_left = time_left
 
     @property
     def seconds(self) -> float | None:

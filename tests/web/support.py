@@ -18,8 +18,8 @@ class Server:
         self.home = folder / "home"
         self.temporary = folder / "temporary"
         self._log = folder / "errors.txt"
-        self.home.mkdir()
-        self.temporary.mkdir()
+        self.home.mkdir(exist_ok=True)
+        self.temporary.mkdir(exist_ok=True)
 
     def __enter__(self):
         environment = os.environ | {"TMPDIR": str(self.temporary)}
@@ -29,10 +29,11 @@ class Server:
             self.process = subprocess.Popen(
                 command, cwd=self.home, env=environment, stdout=subprocess.PIPE, stderr=log, text=True
             )
-        found = re.search(r"http://127\.0\.0\.1:(\d+)", self.process.stdout.readline())
+        found = re.search(r"http://127\.0\.0\.1:(\d+)/\?token=(\w+)", self.process.stdout.readline())
         assert found, self.errors()
         self.address = found[0]
         self.port = int(found[1])
+        self.prefix = f"/{found[2]}"
         return self
 
     def __exit__(self, *_):
@@ -49,7 +50,8 @@ class Server:
         """The names of all that the tabs hold. Folders may vanish meanwhile."""
         return sorted(name for _, _, names in os.walk(self.temporary) for name in names)
 
-    def ask(self, method, path, body=None, headers=None):
+    def ask(self, method, path, body=None, headers=None, *, has_token=True):
+        path = self.prefix * has_token + path
         connection = HTTPConnection("127.0.0.1", self.port, timeout=PATIENCE)
         try:
             connection.request(method, path, body, headers or {})

@@ -19,136 +19,14 @@ from scipy.ndimage import convolve
 from scipy.signal import correlate
 
 from pnp.cli import main
-from pnp.io import write_image
+from pnp.io import read_image, write_image
 from pnp.jobs import TASKS
 from pnp.jobs.samples import SAMPLES, _shake
 from pnp.jobs.table import method_options
 from pnp.operators import Radon
 from tests.support import psnr, sample
-from tests.web.support import MOST_MEGABYTES, PATIENCE, RESTORE, eventually
-
-playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright: pip install playwright")
-expect = playwright.expect
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium: apt-get install chromium")
-
-SIDE = 48
-# What the canvas shows at some of the image's pixels, if the image is fitted and the canvas has one pixel for each.
-READ_CANVAS = """([side, places]) => {
-    const canvas = document.querySelector(".viewer canvas");
-    const zoom = parseInt(document.querySelector(".zoom output").textContent) / 100;
-    const at = (place, length) => Math.floor(length / 2 + (place + 0.5 - side / 2) * zoom);
-    const pen = canvas.getContext("2d");
-    return places.map(([x, y]) => [...pen.getImageData(at(x, canvas.width), at(y, canvas.height), 1, 1).data]);
-}"""
-
-# Keeps all that the progress says.
-HEAR_STATUS = """() => {
-    window.heard = [];
-    new MutationObserver(() => heard.push(document.querySelector(".status").textContent))
-        .observe(document.querySelector(".status"), { subtree: true, characterData: true, childList: true });
-}"""
-DROP = """() => {
-    const dataTransfer = new DataTransfer();
-    dataTransfer.items.add(new File(["1 2"], "dropped.txt"));
-    document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
-}"""
-
-
-class User:
-    def __init__(self, page, server, folder):
-        self.folder = folder
-        self.page = page
-        self.page.goto(server.address)
-        self.page.wait_for_function("window.did_handshake")
-
-    def choose(self, task):
-        button = self.page.get_by_role("radio", name=task)
-        button.click()
-        expect(button).to_be_checked()
-
-    def upload(self, *names, to="file"):
-        self.page.set_input_files(f'input[data-for="{to}"]', [self.folder / name for name in names])
-
-    def press(self, name):
-        self.page.get_by_role("button", name=name, exact=True).click()
-
-    def fill(self, option, text):
-        field = self.page.locator(f"[data-option={option}] input").first
-        if not field.is_visible():
-            self.page.get_by_text("More options").click()
-        field.fill(text)
-
-    def sees(self, layers):
-        expect(self.page.locator(".viewer")).to_have_attribute("data-drawn", layers)
-
-    def restore(self, layers="before after"):
-        self.press("Restore")
-        self.sees(layers)
-
-    def download(self, link="Download"):
-        with self.page.expect_download() as arrival:
-            self.page.get_by_role("link", name=link).click()
-        path = self.folder / "downloads" / arrival.value.suggested_filename
-        arrival.value.save_as(path)
-        return path
-
-    @property
-    def command(self):
-        return self.page.locator(".command .text").text_content()
-
-    @property
-    def error(self):
-        return self.page.locator(".notice.error div")
-
-    def run_command(self):
-        """The file that the page's command writes."""
-        words = shlex.split(self.command)
-        with chdir(self.folder):
-            assert main(words[1:]) == 0
-        return self.folder / words[-1]
-
-    def reds(self, *places):
-        return [colour[0] for colour in self.page.evaluate(READ_CANVAS, [SIDE, places])]
-
-
-@pytest.fixture(scope="module")
-def context():
-    expect.set_options(timeout=1000 * PATIENCE)
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu"], timeout=1000 * PATIENCE)
-        context = browser.new_context(viewport={"width": 900, "height": 760}, reduced_motion="reduce")
-        context.set_default_timeout(1000 * PATIENCE)
-        yield context
-        browser.close()
-
-
-@pytest.fixture(scope="module")
-def page(context):
-    """One for all tests, since a new one costs seconds. Each visit is a new tab to the server."""
-    return context.new_page()
-
-
-@pytest.fixture
-def user(page, server, tmp_path):
-    """Every test also checks that no script fails, and that nothing is asked of another host."""
-    heard = {"pageerror": [], "console": [], "request": []}
-    listeners = {event: lambda item, items=items: items.append(item) for event, items in heard.items()}
-    for event, listener in listeners.items():
-        page.on(event, listener)
-    yield User(page, server, tmp_path)
-    for event, listener in listeners.items():
-        page.remove_listener(event, listener)
-    assert heard["pageerror"] == []
-    assert [message.text for message in heard["console"] if "Content Security Policy" in message.text] == []
-    assert {request.url.startswith(f"{server.address}/") for request in heard["request"]} == {True}
-
-
-def photograph(path, noise=0.0):
-    truth = 255 * sample("camera", SIDE)
-    pixels = np.random.default_rng(0).normal(truth, noise).clip(0, 255).round().astype(np.uint8)
-    Image.fromarray(pixels).save(path, "png")
-    return pixels
+from tests.web.support import MOST_MEGABYTES, RESTORE, eventually
+from tests.web.user import HEAR_STATUS, SIDE, User, expect, photograph
 
 
 def test_a_deep_tiff_comes_back_as_the_command_line_writes_it(user, tmp_path):
@@ -161,7 +39,7 @@ def test_a_deep_tiff_comes_back_as_the_command_line_writes_it(user, tmp_path):
     user.restore()
 
     result = user.download()
-    assert user.command == "pnp-restore denoise deep.tif -o deep-restored.tif"
+    assert user.command == "pnp-restore denoise deep.tif -o deep-denoised.tif"
     assert result.read_bytes() == user.run_command().read_bytes()
     with tifffile.TiffFile(result) as tiff:
         assert tiff.asarray().dtype == np.uint16 and tiff.imagej_metadata["Info"] == "<b>cells</b>"
@@ -210,25 +88,13 @@ def test_what_is_brushed_is_filled(user, tmp_path):
     user.choose("Inpaint")
     user.upload("old.png")
     user.sees("before")
-    expect(user.page.locator("canvas.brush")).to_be_visible()
-    expect(user.page.locator(".zoom output")).to_have_text("800%")
-
-    def brush(*places):
-        box = user.page.locator(".viewer").bounding_box()
-        middle = np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
-        start, end = middle + 8 * (np.array(places) + 0.5 - SIDE / 2)
-        user.page.mouse.move(*start)
-        user.page.mouse.down()
-        user.page.mouse.move(*end, steps=3)
-        user.page.mouse.up()
-
-    brush((10, 12), (29, 12))
-    brush((5, 40), (20, 40))
+    user.brush((10, 12), (29, 12))
+    user.brush((5, 40), (20, 40))
     user.press("Undo")
     user.restore()
 
     result = user.download()
-    mask_file = user.download("Save the mask")
+    mask_file = user.download("Save the mask that this command needs")
     mask = np.array(Image.open(mask_file)) > 0
     assert mask[11:14, 10:30].all() and mask.sum() < 3 * 23
     assert np.abs(np.array(Image.open(result), int) - truth).max() <= 2
@@ -321,7 +187,7 @@ def test_the_image_is_shown_though_restore_was_pressed_at_once_and_failed(user, 
         observer.observe(button, { attributes: true });
     }""")
     user.upload("large.png")
-    expect(user.error).to_contain_text("give a --mask")
+    expect(user.error).to_contain_text("“Mask”")
     user.sees("before")
     expect(user.page.get_by_text("Paint over what is to be filled")).to_be_visible()
 
@@ -353,11 +219,11 @@ def test_a_cancel_stops_the_work(user, server, tmp_path):
     user.fill("iterations", "200000")  # hours
     user.press("Restore")
     expect(user.page.locator(".status")).to_contain_text("%")
-    user.page.evaluate(DROP)
+    user.drop("slow.png")
     expect(user.error).to_contain_text("The file was not taken")
     user.press("Cancel")
     expect(user.page.locator(".notice")).to_contain_text("Cancelled")
-    assert "slow-restored.png" not in server.files()
+    assert "slow-deblurred.png" not in server.files()
 
     # There is one worker, so this can only run if the first has stopped.
     user.fill("iterations", "2")
@@ -384,7 +250,7 @@ def test_bad_input_gets_the_command_lines_message_and_the_page_lives_on(user, tm
     expect(user.error).to_have_count(0)
     user.fill("sigma", "-3")
     user.press("Restore")
-    expect(user.error).to_contain_text("--sigma: must be 0 or more, not -3")
+    expect(user.error).to_contain_text("“Sigma”: must be 0 or more, not -3")
     user.fill("sigma", "3")
     user.restore()
 
@@ -400,12 +266,12 @@ def test_a_name_stays_text_in_the_page_and_in_the_command(user, tmp_path):
     user.upload(f"{stem}.png")
     user.sees("before")
     user.restore()
-    expect(user.page.locator(".name")).to_have_text([f"{stem}.png", f"{stem}-restored.png"])
+    expect(user.page.locator(".name")).to_have_text([f"{stem}.png", f"{stem}-denoised.png"])
     assert user.page.title() == "pnp-restore" and user.page.locator("img[src=x]").count() == 0
 
     command = user.command.replace("pnp-restore", shlex.join([sys.executable, str(RESTORE)]), 1)
     subprocess.run(command, shell=True, cwd=tmp_path, check=True)
-    assert user.download().read_bytes() == (tmp_path / f"{stem}-restored.png").read_bytes()
+    assert user.download().read_bytes() == (tmp_path / f"{stem}-denoised.png").read_bytes()
     assert not (tmp_path / "ran").exists()
 
 
@@ -451,7 +317,8 @@ def test_scans_take_side_files_and_every_option_has_a_widget(user, tmp_path):
     for task in TASKS.values():
         user.choose(task.name)
         for option in (*task.options, *method_options(task)):
-            expect(user.page.locator(f"[data-option={option.name}]")).to_have_count(int(option.name != "strength"))
+            has_field = option.name != "strength" and not option.needs_torchrun
+            expect(user.page.locator(f"[data-option={option.name}]")).to_have_count(int(has_field))
 
     phantom = sample("phantom", 32)
     kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(phantom), norm="ortho"))
@@ -460,7 +327,8 @@ def test_scans_take_side_files_and_every_option_has_a_widget(user, tmp_path):
     user.upload("k.cfl", "k.hdr")
     user.fill("iterations", "2")
     user.restore()
-    assert psnr(tifffile.imread(user.download()), phantom) > 25
+    user.download("Its .hdr")
+    assert psnr(np.abs(read_image(user.download()).pixels).squeeze(), phantom) > 25
 
     degrees = np.arange(0, 180, 6.0)
     sinogram = Radon(phantom.shape, degrees, bins=32)(torch.tensor(phantom)).numpy()
@@ -480,7 +348,7 @@ def test_scans_take_side_files_and_every_option_has_a_widget(user, tmp_path):
     assert user.download().read_bytes() == user.run_command().read_bytes()
     expect(user.page.get_by_text("the middle slice's")).to_be_visible()
 
-    user.fill("slices", "0")  # the result's second slice is in view, and these options have none
+    user.fill("slices", "1")  # the result's second slice is in view, and these options have none
     user.press("Preview")
     user.sees("before patch")
     expect(user.page.get_by_role("slider", name="Slice")).to_have_count(0)
@@ -493,10 +361,7 @@ def test_metadata_is_stripped_by_its_switch(user, tmp_path):
     user.choose("Denoise")
     user.upload("a.jpg")
     user.sees("before")
-    user.page.get_by_text("More options").click()
-    switch = user.page.get_by_role("switch", name="Strip metadata")
-    switch.click()
-    expect(switch).to_be_checked()
+    user.switch_on("Strip metadata")
     user.restore()
     assert "--strip-metadata" in user.command
     assert b"A. Photographer" not in user.download().read_bytes()

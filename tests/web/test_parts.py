@@ -21,14 +21,16 @@ from pnp import InputError, io
 from pnp.cli.commands import read_command
 from pnp.jobs import TASKS, Done
 from pnp.jobs.plan import plan
-from pnp.web.command import Command, as_folder, as_typed, checked_text, input_for
+from pnp.web.command import Command, as_typed
 from pnp.web.layers import Layer, shared_levels
 from pnp.web.links import check_self_contained
 from pnp.web.looks import Looks
 from pnp.web.masks import painted
 from pnp.web.samples import WRITERS
 from pnp.web.tab import Tab
-from pnp.web.words import explained
+from pnp.web.typed import words_for
+from pnp.web.uploads import root_of, sorted_for
+from pnp.web.words import explained, for_the_page
 from pnp.web.work import Work
 from tests.web.support import PATIENCE
 
@@ -57,7 +59,7 @@ def test_the_typed_command_names_the_same_files(tmp_path_factory, stem):
     with chdir(folder):
         (job,) = plan(read_command(words[1:]))
         assert io.split_spec(job.input)[0].resolve() == folder / f"{stem}.png"
-        assert job.output.resolve() == folder / f"{stem}-restored.tif"
+        assert job.output.resolve() == folder / f"{stem}-reconstructed.tif"
     assert job.request.options["angles"] == "-90:90" and job.request.options["rings"]
 
 
@@ -68,13 +70,44 @@ def test_typed_text_cannot_name_a_file(tmp_path, monkeypatch, task, name, text):
     for file in ("own.txt", "own"):
         (tmp_path / file).write_text("1 2 3")
     with pytest.raises(InputError, match=f"--{name}"):
-        checked_text(option(task, name), text.format(tmp_path))
+        words_for(option(task, name), text.format(tmp_path))
 
 
-def test_formulas_can_be_typed():
-    for task, name, text in [("deblur", "kernel", "motion:15,30"), ("deblur", "kernel", "widefield")]:
-        assert checked_text(option(task, name), text) == text
-    assert checked_text(option("ct", "angles"), "-90:90:1.5") == "-90:90:1.5"
+@pytest.mark.parametrize(
+    ("task", "name", "text", "word"),
+    [
+        ("deblur", "kernel", "motion:15,30", "motion:15,30"),
+        ("deblur", "kernel", "motion:7,5; 30", "motion:7.5,30"),
+        ("deblur", "kernel", "gaussian:1,5", "gaussian:1.5"),
+        ("deblur", "na", "1,4", "1.4"),
+        ("deblur", "na", "0,950", "0.950"),
+        ("deblur", "spacing", "0,3; 0,1; 0,1", "0.3,0.1,0.1"),
+        ("deblur", "spacing", "0.3, 0.1, 0.1", "0.3,0.1,0.1"),
+        ("ct", "angles", "-90:90:1,5", "-90:90:1.5"),
+        ("ct", "slices", "1", "0"),
+        ("ct", "slices", "2-4, 9", "1:4,8"),
+    ],
+)
+def test_typed_text_becomes_the_flags_word(task, name, text, word):
+    assert words_for(option(task, name), text) == [word]
+
+
+def test_what_may_be_misread_is_refused():
+    with pytest.raises(InputError, match="two ways"):
+        words_for(option("ct", "center"), "1,024")
+    with pytest.raises(InputError, match="count from 1"):
+        words_for(option("ct", "slices"), "0")
+
+
+def test_a_folder_does_not_hide_the_formula_of_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "widefield").mkdir()
+    assert words_for(option("deblur", "kernel"), "widefield") == ["widefield"]
+
+
+def test_the_page_names_fields_and_counts_slices_from_1():
+    assert for_the_page("Give --center, or try --solver fbp.") == "Give “Center”, or try “Solver: fbp”."
+    assert for_the_page("It has the slices 0 to 7.") == "It has the slices 1 to 8."
 
 
 def link(path, kind, target):
@@ -118,13 +151,25 @@ def test_an_ome_file_may_refer_only_to_its_own_upload(tmp_path, tab):
         check_self_contained(folder)
 
 
-def test_loose_files_are_a_scan_but_not_one_picture(tab):
+def dropped(tab, *names):
     folder = tab.new_folder()
-    for name in ("._p1.png", "a.txt", "p1.png", "p2.png"):
-        (folder / name).write_bytes(b"x")
-    scan = as_folder(folder, "scan")
-    assert input_for(TASKS["ct"], scan) == folder / "scan"
-    assert input_for(TASKS["denoise"], scan) == folder / "scan" / "p1.png"
+    for name in names:
+        (folder / name).write_text("0\n45\n90\n" if name.endswith(".txt") else "x")
+    return root_of(folder)
+
+
+def test_loose_files_are_one_scan_but_several_pictures(tab):
+    root = dropped(tab, "._p1.png", "a.txt", "p10.png", "p2.png")
+    assert sorted_for(TASKS["ct"], root) == ([root], {"angles": root / "a.txt"})
+    assert sorted_for(TASKS["denoise"], root) == ([root / "p2.png", root / "p10.png"], {})
+
+
+def test_a_side_file_is_known_by_its_name_only_where_one_input_is_left(tab):
+    root = dropped(tab, "old.png", "old_mask.png")
+    assert sorted_for(TASKS["inpaint"], root) == ([root / "old.png"], {"mask": root / "old_mask.png"})
+    assert len(sorted_for(TASKS["denoise"], root).inputs) == 2
+    assert len(sorted_for(TASKS["inpaint"], dropped(tab, "a.png", "b.png", "mask.png")).inputs) == 3
+    assert len(sorted_for(TASKS["inpaint"], dropped(tab, "a.png", "damask.png")).inputs) == 2
 
 
 @pytest.mark.parametrize("task", TASKS)

@@ -111,6 +111,17 @@ def recorded_optics(picture: Picture, channel: int) -> RecordedOptics:
     )
 
 
+def channel_colours(picture: Picture) -> list[tuple[int, ...]]:
+    """The red, green and blue of each channel, from 0 to 255. Empty unless all have one."""
+    if picture.ome_xml is None:
+        return []
+    channels = _child(parse(picture.ome_xml), "Image/Pixels").findall("Channel")
+    try:
+        return [tuple((int(each.get("Color", "")) % 2**32).to_bytes(4)[:3]) for each in channels]
+    except ValueError:
+        return []
+
+
 def _objective(root: Element, key: str | None) -> Element:
     """The one that the image names, or else the microscope's only one."""
     objectives = root.findall("Instrument/Objective")

@@ -63,7 +63,7 @@ def split_formula(spec: Spec) -> tuple[str, str] | None:
     """The name and the arguments of NAME:ARGUMENTS; None for a file."""
     text = str(spec).strip()
     formula = _FORMULA.fullmatch(text)
-    if formula and not os.path.exists(formula[1]) and not os.path.exists(text):
+    if formula and not os.path.isfile(formula[1]) and not os.path.isfile(text):
         return formula[1].lower(), formula[2] or ""
     return None
 

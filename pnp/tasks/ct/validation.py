@@ -23,7 +23,7 @@ _BASELINE_MARGIN = 1.1  # in the mean squared error, above chance
 _BACK_PROJECTION_BETTER = doubt(
     "baseline-better",
     "Smoothed back-projection predicts views that were left out better, so the prior likely does not suit this "
-    "object, or the scan has faults that were not found; compare with solver='fbp'.",
+    "object, or the scan has faults that were not found; compare with --solver fbp.",
 )
 
 

@@ -46,7 +46,7 @@ _MARGIN = 64  # of a tile; more than the network's reach
 _FAINT_NOISE = 2 / 255  # of the range; fainter noise leaves no trace in a hole
 
 _KNOWN_DENOISED = (
-    "The holes lie all over a noisy image, so the known pixels were denoised too; give sigma 0 to keep them exactly."
+    "The holes lie all over a noisy image, so the known pixels were denoised too; give --sigma 0 to keep them exactly."
 )
 
 

@@ -88,7 +88,7 @@ def _note_if_inverted(x: Tensor, mask: Tensor) -> None:
     if _is_blank(values[~marked]) or share > _MOST_USUAL_DAMAGE:
         message = (
             f"The mask fills {share:.0%} of the image and may be inverted; "
-            "white (True) is what gets filled (see --invert-mask)."
+            "white, or true, is what gets filled, so invert it if it marks what is known."
         )
         note("mask-may-be-inverted", message)
 

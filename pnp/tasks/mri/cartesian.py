@@ -21,7 +21,7 @@ from pnp.tasks.mri.slice import Problem, Shared, blank, doubts_about_maps, in_re
 
 _FOLDS = (
     "The object folds over in the field of view, so a second set of coil maps was used, and the image shows both "
-    "parts; if that is wrong, give --raw-coils (raw_coils=True)."
+    "parts; if that is wrong, give --raw-coils."
 )
 
 

@@ -39,7 +39,7 @@ _EXPLAINED_BY_MAPS = 0.9  # of the power; their own maps leave only aliasing and
 _CLEARLY_MORE = 1.1
 _PARTIAL_SHARE = 0.1  # of the side; partial Fourier leaves out an eighth or more
 
-_OVERRIDE = "; if that is wrong, give --as-is (as_is=True)."
+_OVERRIDE = "; if that is wrong, give --as-is."
 _CORNER = "k-space has zero frequency at its edge, so it was shifted to the middle, as by fftshift" + _OVERRIDE
 _ECHO = (
     "k-space peaks away from its middle, as an asymmetric echo or partial Fourier does, so it was centred there. "
@@ -51,22 +51,22 @@ _WRAPPED = (
 )
 _PERHAPS_WRAPPED = (
     "The object reaches opposite edges and leaves the middle empty; it was left where it is. If the image comes out "
-    "split, apply ifftshift before the FFT, or fftshift to the result. To silence this, give --as-is (as_is=True)."
+    "split, apply ifftshift before the FFT, or fftshift to the result. To silence this, give --as-is."
 )
 _PARTIAL = "One side of k-space is empty (partial Fourier or an asymmetric echo); it is filled in from a smooth phase."
 _NOT_CARTESIAN = (
     "Every line of this k-space passes through its peak, so it is radial or spiral; give its trajectory with "
-    "--trajectory (trajectory=). If it is Cartesian, give --as-is (as_is=True)."
+    "--trajectory. If it is Cartesian, give --as-is."
 )
 _THIN_OR_ROUND = doubt(
     "thin-or-round",
     "All lines of this k-space are alike. It was taken as Cartesian, of an object one pixel thick, but the spokes of a "
-    "round one look the same; if it is radial, give its trajectory with --trajectory (trajectory=).",
+    "round one look the same; if it is radial, give its trajectory with --trajectory.",
 )
 _STACK = (
     "In a central plane of this k-space every line passes through the peak, so it is a stack of stars or spirals. "
-    "Transform it along its partitions, and give the slices with --trajectory (trajectory=). "
-    "If it is Cartesian, give --as-is (as_is=True)."
+    "Transform it along its partitions, and give the slices with --trajectory. "
+    "If it is Cartesian, give --as-is."
 )
 
 

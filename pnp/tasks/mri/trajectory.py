@@ -24,7 +24,7 @@ def in_cycles(points: np.ndarray, size: Any) -> tuple[np.ndarray, tuple[int, int
     convention = next((name for name, edge in _EDGES.items() if reach.max() <= _OVERSHOOT * edge), None)
     if size is None:
         if convention:
-            raise InputError(f"The trajectory {convention}, which tells no image size; give --size (size=).")
+            raise InputError(f"The trajectory {convention}, which tells no image size; give --size.")
         side = 2 * math.ceil(reach.max() - _SLACK)
         return points, _shape_of(side)
 

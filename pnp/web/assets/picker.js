@@ -18,13 +18,15 @@ export default {
     takesFolders: Boolean,
     takesAllDrops: Boolean,
   },
-  emits: ["uploaded", "refused"],
+  emits: ["started", "uploaded", "refused"],
   data: () => ({ hovered: false, share: null }),
   mounted() {
-    const target = this.takesAllDrops ? document : this.$el.closest(".field") ?? this.$el;
+    const target = this.takesAllDrops ? document : this.$el.closest(".q-field__control");
+    // Until there is an input, a file that falls on a side file's field is meant as the input.
+    const isMeant = () => this.takesAllDrops || this.$el.closest(".form").dataset.hasInput === "true";
     const listen = (type, act) =>
-      target.addEventListener(type, (event) => {
-        if (!event.dataTransfer.types.includes("Files")) return;
+      target?.addEventListener(type, (event) => {
+        if (!event.dataTransfer.types.includes("Files") || !isMeant()) return;
         event.preventDefault(); // or the browser would leave the page, to show the file
         event.stopPropagation();
         act(event);
@@ -57,6 +59,7 @@ export default {
       const batch = crypto.randomUUID();
       let sent = 0;
       this.share = 0;
+      this.$emit("started");
       try {
         for (const { file, name } of files) {
           const url = `${this.address}/${batch}?${new URLSearchParams({ name })}`;

@@ -4,6 +4,7 @@ const MOST_ZOOM = 48;
 const MOST_FITTED_ZOOM = 8;
 const MARGIN = 12; // around a fitted image
 const SETTLING_MS = 300; // a view that has rested this long is reported
+const SQUARE = 8; // pixels of the screen
 const MASK_COLOUR = "#ff2d6f";
 
 export default {
@@ -39,7 +40,7 @@ export default {
     tool: String,
     brushSize: Number,
   },
-  emits: ["moved", "stroke"],
+  emits: ["moved", "stroke", "undo"],
   data: () => ({
     shown: null, // the scene, once its images have loaded
     drawn: "", // which of them are on the canvas
@@ -70,7 +71,9 @@ export default {
     this.images = new Map(); // by address
     this.unconfirmed = []; // strokes that the server has not sent back yet
     this.maskCanvas = document.createElement("canvas");
+    this.squares = checkerboard();
     new ResizeObserver(this.resize).observe(this.$el);
+    document.addEventListener("keydown", this.undo);
     this.load();
   },
   methods: {
@@ -85,10 +88,13 @@ export default {
       }
       if (scene !== this.scene) return;
       this.images = new Map(addresses.map((address, index) => [address, images[index]]));
-      const isAnother = scene?.width !== this.shown?.width || scene?.height !== this.shown?.height;
+      const isAnother = ["input", "width", "height"].some((name) => scene?.[name] !== this.shown?.[name]);
       this.shown = scene;
       this.enlargement = scene?.after ? this.images.get(scene.after).width / scene.width : 1;
-      if (scene && isAnother) this.fit();
+      if (scene && isAnother) {
+        this.split = 0.5;
+        this.fit();
+      }
       this.redraw();
     },
 
@@ -162,6 +168,7 @@ export default {
     press(event) {
       if (!this.shown) return;
       event.currentTarget.setPointerCapture(event.pointerId);
+      event.currentTarget.focus();
       if (this.tool === "move" || event.button !== 0) {
         this.held = this.place(event);
         return;
@@ -205,6 +212,12 @@ export default {
       if (!act) return;
       event.preventDefault();
       act();
+    },
+    undo(event) {
+      const isUndo = (event.ctrlKey || event.metaKey) && !event.shiftKey && event.key.toLowerCase() === "z";
+      if (!isUndo || event.target.matches("input")) return; // a field undoes its own typing
+      event.preventDefault();
+      this.$emit("undo");
     },
     slide(event) {
       if (!event.currentTarget.hasPointerCapture(event.pointerId)) return;
@@ -252,12 +265,20 @@ export default {
       pen.setTransform(density * this.zoom, 0, 0, density * this.zoom, density * origin.x, density * origin.y);
       return pen;
     },
-    drawImage(pen, address, box) {
+    drawImage(pen, address, box, isOnSquares = this.shown.hasAlpha) {
       const image = this.images.get(address);
       pen.imageSmoothingEnabled = this.zoom * window.devicePixelRatio * box[2] < 2 * image.width;
       pen.imageSmoothingQuality = "high";
       pen.clearRect(...box);
+      if (isOnSquares) this.drawSquares(pen, box);
       pen.drawImage(image, ...box);
+    },
+    // What shows through transparent pixels. They keep their size on the screen.
+    drawSquares(pen, box) {
+      const pattern = pen.createPattern(this.squares, "repeat");
+      pattern.setTransform(new DOMMatrix().scale(1 / this.zoom));
+      pen.fillStyle = pattern;
+      pen.fillRect(...box);
     },
     drawPatch(pen, { image, box }) {
       this.drawImage(pen, image, box);
@@ -270,7 +291,7 @@ export default {
       const strokes = [...confirmed, ...this.unconfirmed];
       if (!strokes.length && !uploaded) return;
       const pen = this.cleared(this.maskCanvas);
-      if (uploaded) this.drawImage(pen, uploaded, whole);
+      if (uploaded) this.drawImage(pen, uploaded, whole, false);
       pen.lineCap = pen.lineJoin = "round";
       for (const { points, radius, erases } of strokes) {
         pen.globalCompositeOperation = erases ? "destination-out" : "source-over";
@@ -292,6 +313,18 @@ export default {
     },
   },
 };
+
+function checkerboard() {
+  const tile = document.createElement("canvas");
+  tile.width = tile.height = 2 * SQUARE;
+  const pen = tile.getContext("2d");
+  pen.fillStyle = "#ffffff";
+  pen.fillRect(0, 0, 2 * SQUARE, 2 * SQUARE);
+  pen.fillStyle = "#cccccc";
+  pen.fillRect(0, 0, SQUARE, SQUARE);
+  pen.fillRect(SQUARE, SQUARE, SQUARE, SQUARE);
+  return tile;
+}
 
 function clamp(value, least, most) {
   return Math.min(Math.max(value, least), most);

@@ -40,7 +40,7 @@ _MISFIT = doubt(
 _BASELINE_BETTER = doubt(
     "baseline-better",
     "Filtered back-projection predicts views that were left out better, so the prior is likely too strong for this "
-    "scan; leave sigma out if you gave it, and compare with solver='fbp'.",
+    "scan; leave sigma out if you gave it, and compare with --solver fbp.",
 )
 
 

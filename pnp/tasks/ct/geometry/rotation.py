@@ -22,7 +22,7 @@ _FEWEST_BINS = 16
 _AXIS_STEP = 3  # coarse bins
 _ARC_STEP = _ARCS[1] / _ARCS[0]
 
-REVERSED = "The object turns the other way from its angles, so they are negated; to keep them, give direction 1."
+REVERSED = "The object turns the other way from its angles, so they are negated; to keep them, give --direction 1."
 DIRECTION_UNSETTLED = doubt(
     "direction-unsettled",
     "The views do not show which way the object turned, so the image may be mirrored; give the direction, 1 or -1.",

@@ -23,8 +23,8 @@ _NO_BLUR = "No blur was found, so the image was left as it is; to sharpen it all
 _UNEVEN = doubt(
     "uneven-blur",
     "Parts of the image are sharp and parts blurred, as with a moving subject or a shallow focus. No single kernel "
-    "explains that, so the image was left as it is; to sharpen what is out of focus, use --refocus (refocus=True in "
-    "Python), or else crop it to the blurred part.",
+    "explains that, so the image was left as it is; to sharpen what is out of focus, give --refocus, "
+    "or else crop it to the blurred part.",
 )
 _UNEXPLAINED = doubt(
     "unexplained-blur",
