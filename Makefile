@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo web test test-all lint bench peers
+.PHONY: demo web test test-all lint bench peers gpu-check
 
 demo: .venv/installed
 	$(BIN)/python scripts/restore.py demo -o demo --overwrite
@@ -25,6 +25,13 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# DEVICE=cpu rehearses it. RUN=python uses an environment that is there already, and installs nothing.
+DEVICE ?= cuda
+RUN ?= $(BIN)/python
+
+gpu-check: $(if $(filter $(BIN)/python,$(RUN)),.venv/installed-dev)
+	$(RUN) -m lab.gpu_check --device $(DEVICE) -o results/gpu-check.md
 
 .PHONY: docs pictures
 

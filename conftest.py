@@ -16,10 +16,29 @@ QUICK_TIER = (
     "tests/test_defaults.py",
 )
 
+WITH_GPU_TESTS = ("tests/devices/test_tasks.py", "tests/devices/test_traces.py", "tests/gpu/test_kernels.py")
+
 if find_spec("triton") is None:
     collect_ignore_glob = ["pnp/gpu/*"]
 elif not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")  # Triton reads it on import, and then runs kernels in NumPy
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", help="the device of the tests that are marked cuda; cpu rehearses them")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A machine with a GPU often lacks the packages that other tests import."""
+    if config.option.markexpr != "cuda":
+        return None
+    return not any((config.rootpath / path).is_relative_to(collection_path) for path in WITH_GPU_TESTS)
+
+
+@pytest.fixture
+def gpu(request):
+    found = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else None
+    return request.config.getoption("--gpu") or found or pytest.skip("needs a GPU")
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects by the marks

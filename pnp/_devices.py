@@ -1,5 +1,7 @@
 """What a device may lack: double precision, as Apple's MPS does, and memory."""
 
+import math
+import os
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,6 +11,7 @@ from torch import Tensor
 Value = TypeVar("Value")
 
 _SINGLES = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+_MOST_GROWTH = 4  # of a tile's side; beyond that, a network's features outgrow cuDNN's 32-bit indices
 # These come in a plain RuntimeError.
 _MEMORY_PHRASES = (
     "out of memory",  # MPS, and CUDA's driver
@@ -47,6 +50,30 @@ def in_precision(x: Tensor, dtype: torch.dtype) -> Tensor:
     if dtype in _SINGLES:
         x = for_exact_work(x)
     return x.to(dtype)
+
+
+def free_on_gpu(device: torch.device) -> float:
+    """The bytes that this process may still take. Ranks that take turns on a GPU share its memory evenly."""
+    sharers = math.ceil(ranks_on_this_machine() / torch.cuda.device_count())
+    # The driver counts as taken what torch keeps from earlier work, such as the last file of a folder.
+    kept = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] / sharers + kept
+
+
+def ranks_on_this_machine() -> int:
+    return int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
+
+
+def roomy_tile(on_cpu: int, image: Tensor, bytes_a_pixel: int) -> int:
+    """A CPU's tile, doubled for as long as a GPU has the room. Coarse steps make the result repeatable."""
+    if image.device.type != "cuda" or not torch.cuda.is_available():
+        return on_cpu
+    tile = on_cpu
+    if max(image.shape[-2:]) > tile or image.numel() > tile**2:  # or else it is not worth asking the driver
+        free = free_on_gpu(image.device)
+        while tile < _MOST_GROWTH * on_cpu and bytes_a_pixel * (2 * tile) ** 2 <= free:
+            tile *= 2
+    return tile
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -10,16 +10,17 @@ import torch
 from torch import Tensor
 
 from pnp import _heap
-from pnp._devices import halving_tiles
+from pnp._devices import halving_tiles, roomy_tile
 from pnp.automatic.arrays import with_image
 from pnp.automatic.batches import merged
 from pnp.diagnostics import note
 from pnp.errors import InputError
 from pnp.solvers import Result
 
-TILE = 1280
+TILE = 1280  # on a CPU
 GRID = 8  # tiles begin on multiples of this, which keeps a network's pooling where it is for the whole image
 
+_BYTES_A_PIXEL = 1024  # a generous guess, for a solver's variables in colour
 _SAMPLE_SIDE = 384
 _MOST_SAMPLES_A_SIDE = 3
 _SAMPLED_FROM_SIDE = 1.5 * _SAMPLE_SIDE  # a smaller image is measured whole
@@ -31,6 +32,10 @@ class _Span(NamedTuple):
     read: slice | Tensor  # the part of the image that the tile is made from, margins included; indices if it wraps
     kept: slice  # the part of the tile's result that is kept
     written: slice  # where that goes in the whole result
+
+
+def tile_for(image: Tensor, given: int | None) -> int:
+    return roomy_tile(TILE, image, _BYTES_A_PIXEL) if given is None else given
 
 
 def tiled(

@@ -14,9 +14,8 @@ from torch import Tensor
 
 from pnp.gpu.launch import kernel, launch
 
-# A program's patch of the detector. A warp has 32 threads, and neighbouring columns share lines of voxels.
-_COLUMNS_A_PROGRAM = 8
-_ROWS_A_PROGRAM = 32
+# One for each thread of Triton's four warps. In a block of two axes, Triton would move values between layouts.
+_RAYS_A_PROGRAM = 128
 _FIELDS = tl.constexpr(6)  # of the table
 
 
@@ -33,9 +32,9 @@ def back_project(volume: Tensor, table: Tensor, obliquity: Tensor, level: Tensor
 def _launch(volume: Tensor, table: Tensor, obliquity: Tensor, level: Tensor, sums: Tensor, adjoint: bool) -> None:
     views, columns, rows = sums.shape
     assert table.shape == (views, columns, _FIELDS.value) and obliquity.shape == (columns, rows)
-    programs = triton.cdiv(views * columns, _COLUMNS_A_PROGRAM) * triton.cdiv(rows, _ROWS_A_PROGRAM)
+    programs = triton.cdiv(views * columns * rows, _RAYS_A_PROGRAM)
     tensors = volume, table, obliquity, level, sums
-    launch(_follow_rays, programs, *tensors, *volume.shape, *sums.shape, adjoint, _COLUMNS_A_PROGRAM, _ROWS_A_PROGRAM)
+    launch(_follow_rays, programs, *tensors, *volume.shape, *sums.shape, adjoint, _RAYS_A_PROGRAM)
 
 
 @kernel
@@ -52,24 +51,22 @@ def _follow_rays(
     detector_columns: tl.tensor,
     detector_rows: tl.tensor,
     ADJOINT: tl.constexpr,
-    COLUMNS: tl.constexpr,
-    ROWS: tl.constexpr,
+    RAYS: tl.constexpr,
 ) -> None:
     """Both directions take one path with the same shares, so each is the other's transpose."""
     # A fan is the rays of one column in one view. Volumes and scans may hold more than 2³¹ numbers.
-    bands = tl.cdiv(detector_rows, ROWS)
-    fan = (tl.program_id(0) // bands).to(tl.int64) * COLUMNS + tl.arange(0, COLUMNS)[:, None]
-    detector_row = tl.program_id(0) % bands * ROWS + tl.arange(0, ROWS)[None, :]
-    fan_exists = fan < views * detector_columns
-    exists = fan_exists & (detector_row < detector_rows)
+    ray = tl.program_id(0).to(tl.int64) * RAYS + tl.arange(0, RAYS)
+    fan = ray // detector_rows
+    detector_row = (ray % detector_rows).to(tl.int32)
+    exists = fan < views * detector_columns
 
     entry = table + fan * _FIELDS
-    offset = tl.load(entry, fan_exists, other=0)
-    slope = tl.load(entry + 1, fan_exists, other=0)
-    stretch = tl.load(entry + 2, fan_exists, other=0)
-    growth = tl.load(entry + 3, fan_exists, other=0)
-    level_length = tl.load(entry + 4, fan_exists, other=0)
-    transposed = tl.load(entry + 5, fan_exists, other=0) != 0
+    offset = tl.load(entry, exists, other=0)
+    slope = tl.load(entry + 1, exists, other=0)
+    stretch = tl.load(entry + 2, exists, other=0)
+    growth = tl.load(entry + 3, exists, other=0)
+    level_length = tl.load(entry + 4, exists, other=0)
+    transposed = tl.load(entry + 5, exists, other=0) != 0
     length = level_length * tl.load(obliquity + fan % detector_columns * detector_rows + detector_row, exists, other=0)
     level_slice = tl.load(level)
     rise = detector_row - tl.load(level + 1)
@@ -79,7 +76,7 @@ def _follow_rays(
     row_stride = tl.where(transposed, 1, width).to(tl.int64) * slices
     column_stride = tl.where(transposed, width, 1).to(tl.int64) * slices
 
-    own_sums = sums + fan * detector_rows + detector_row
+    own_sums = sums + ray
     if ADJOINT:
         total = length * tl.load(own_sums, exists, other=0)
     else:

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from pnp._devices import Value, halving_tiles
+from pnp._devices import Value, halving_tiles, roomy_tile
 from pnp._tensors import constant
 from pnp.operators.krylov import noise_like
 
-_TILE = 768  # the longest side that goes through a network whole
+_TILE = 768  # the longest side that goes through a network whole, on a CPU
+_BYTES_A_PIXEL = 4096  # a generous guess, for networks as wide as DRUNet
 _LEAST_TILE = 192  # to which that is halved when a GPU runs out of memory
 _FEWEST_HALOS = 6  # in a side that is worth cutting; in a shorter one the overlap would be most of the work
 # Grey, and two colour differences: orthogonal rows of length 1/√3, so that white noise stays white.
@@ -68,11 +69,11 @@ def _plane_by_plane(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
 
 def _any_size(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
     """Large batches and images are cut into parts that fit in memory."""
-    return with_tile_that_fits(lambda tile: in_tiles(network, x, sigma, tile))
+    return with_tile_that_fits(lambda tile: in_tiles(network, x, sigma, tile), x)
 
 
-def with_tile_that_fits(attempt: Callable[[int], Value]) -> Value:
-    return halving_tiles(attempt, _TILE, _LEAST_TILE)
+def with_tile_that_fits(attempt: Callable[[int], Value], images: Tensor) -> Value:
+    return halving_tiles(attempt, roomy_tile(_TILE, images, _BYTES_A_PIXEL), _LEAST_TILE)
 
 
 def in_tiles(network: Any, x: Tensor, sigma: Tensor, tile: int) -> Tensor:

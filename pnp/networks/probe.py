@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pnp.networks.foreign import ACTIVATIONS, Chain, DRUNet, GradientStep
+from pnp.networks.precision import in_half_or_single
 
 TRAINED_LEVELS = (5, 10, 15, 20, 25, 30, 35, 40, 50, 55, 75)  # those usual in published networks
 
@@ -57,7 +58,7 @@ def _noisy_copies(
 def _denoised(network: nn.Module, noisy: Tensor, sigma: Tensor, half: torch.dtype | None = None) -> Tensor:
     """By the arithmetic of the network's own device."""
     device = next(network.parameters(), noisy).device
-    with torch.autocast(device.type, half, enabled=half is not None):
+    with in_half_or_single(device, half):
         return network(noisy.to(device), sigma.to(device)).cpu()
 
 

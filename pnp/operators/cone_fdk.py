@@ -13,6 +13,8 @@ from pnp.operators.fbp import _margin, _ramp_filtered, _ray_weights
 from pnp.operators.threads import share_threads
 
 _CHUNK = 2**20  # filtered values at once: few enough to stay in the cache while the volume passes
+_BANDS = 16
+_SMALLEST_BAND = 2**17  # voxels; less would only cost launches
 
 
 def feldkamp(y: Tensor, geometry: ConeGeometry) -> Tensor:
@@ -37,8 +39,17 @@ def feldkamp(y: Tensor, geometry: ConeGeometry) -> Tensor:
         if runs_natively(y) and not has_derivative(y):
             _smear_natively(volume, views, angles, geometry, fan.center + margin)
         else:
-            volume = volume + _smeared(views, angles, geometry, fan.center + margin)
+            for rows in _bands(volume):
+                band = _smeared(views, angles, geometry, fan.center + margin, rows)
+                volume.narrow(0, rows.start, len(rows)).add_(band)
     return from_lines(volume, 0, geometry.slices)
+
+
+def _bands(volume: Tensor) -> list[range]:
+    """Of the slices' rows. In plain torch, interpolation holds about twenty times what it fills."""
+    height = len(volume)
+    step = max(height // _BANDS, math.ceil(_SMALLEST_BAND / volume[0].numel()))
+    return [range(first, min(first + step, height)) for first in range(0, height, step)]
 
 
 def _smear_natively(volume: Tensor, views: Tensor, angles: np.ndarray, geometry: ConeGeometry, center: float) -> None:
@@ -50,16 +61,16 @@ def _smear_natively(volume: Tensor, views: Tensor, angles: np.ndarray, geometry:
     cone.smear(volume.numpy(), views.numpy(), angles, float(fan.source), float(fan.pitch), center, geometry.level)
 
 
-def _smeared(views: Tensor, angles: np.ndarray, geometry: ConeGeometry, center: float) -> Tensor:
-    """Each voxel interpolates each of the (views, columns, rows)."""
+def _smeared(views: Tensor, angles: np.ndarray, geometry: ConeGeometry, center: float, band: range) -> Tensor:
+    """Each voxel in that `band` of the slices' rows interpolates each of the (views, columns, rows)."""
     fan = geometry.fan
     height, width = fan.shape
     _, columns, rows = views.shape
-    up = constant((height - 1) / 2 - np.arange(height), views).view(-1, 1)
+    up = constant((height - 1) / 2 - np.array(band), views).view(-1, 1)
     right = constant(np.arange(width) - (width - 1) / 2, views)
     heights = constant(np.arange(line_length(geometry.slices)) - geometry.level[0], views)
 
-    volume = views.new_zeros(height * width, len(heights))
+    volume = views.new_zeros(len(band) * width, len(heights))
     for view, angle in zip(views.unbind(), angles, strict=True):
         cos = math.cos(angle)
         sin = math.sin(angle)
@@ -73,4 +84,4 @@ def _smeared(views: Tensor, angles: np.ndarray, geometry: ConeGeometry, center: 
         lines = (before + after) * magnification**2
         for index, share in zip(*Neighbours.of(row.clamp(0, rows - 1), rows), strict=True):
             volume = volume + lines.gather(1, index) * share
-    return volume.view(height, width, -1)
+    return volume.view(len(band), width, -1)

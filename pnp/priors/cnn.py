@@ -16,7 +16,7 @@ from pnp._devices import has_doubles
 from pnp._tensors import Scalar, has_derivative, has_values
 from pnp.errors import InputError
 from pnp.networks.fitting import denoise_any_image
-from pnp.networks.precision import fast_half
+from pnp.networks.precision import fast_half, in_half_or_single
 from pnp.networks.probe import HALF_LEVELS, lowest_half_sigma
 from pnp.networks.recognise import load_network
 from pnp.networks.unet import UNet
@@ -133,7 +133,7 @@ class CNN(Denoiser):
             level = x.new_full((), sigma)
         if level.ndim < x.ndim:
             level = level.expand(len(x), 1, 1, 1)
-        with torch.autocast(x.device.type, half, enabled=half is not None):
+        with in_half_or_single(x.device, half):
             denoised = denoise_any_image(network, x, level)
         if half == torch.float16:
             # It overflows where an edge is over ten thousand times σ, and so the noise is of no account.

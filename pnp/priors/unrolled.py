@@ -6,6 +6,7 @@ from torch.nn import functional as F
 
 from pnp.networks.fitting import in_tiles
 from pnp.networks.hypernetwork import Conditions, Step
+from pnp.networks.precision import in_half_or_single
 from pnp.networks.unrolled import GUIDES, Answer, UnrolledNetwork, bundled_unrolled
 from pnp.priors.cnn import CNN, copy_for
 
@@ -31,7 +32,7 @@ class UnrolledDenoiser(CNN):
         half = self._half_precision(self._on_trial, images, step.sigma)
         sigma = step.sigma.expand(len(images), 1, 1, 1)
         network = _AtStep(self._unrolled, step, hidden, may_overflow=half == torch.float16)
-        with torch.autocast(images.device.type, half, enabled=half is not None):
+        with in_half_or_single(images.device, half):
             answer = in_tiles(network, images, sigma, tile)
         return answer, tuple(network.written)
 

@@ -92,7 +92,7 @@ def unrolled(
     problem = Problem(counted, light, transfer.to_values(start), transfer, conditions, lower)
 
     # The hidden state holds for one size of tile, so a GPU that runs out of memory begins again.
-    result = with_tile_that_fits(partial(_run, problem, callback))
+    result = with_tile_that_fits(partial(_run, problem, callback), start)
     result.calls = counted.calls + (result.iterations if problem.has_own_solve else 0)
     result.image = transfer.to_light(result.image).reshape(*y.shape[:-2], *A.shape)
     result.x = result.image

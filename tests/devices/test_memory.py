@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,9 +11,11 @@ import torch
 import pnp
 from pnp import jobs
 from pnp._devices import halving_tiles
+from pnp.automatic.tiling import tile_for
+from pnp.operators import ConeBeam
 from pnp.priors import load_denoiser
 from pnp.tasks.ct.cone.memory import free_memory
-from tests.devices.cases import KERNEL, PSF, TV, blurred, noisy, scene
+from tests.devices.cases import FOLDED, KERNEL, PSF, TV, blurred, noisy, scene
 from tests.devices.standin import NAME, plug_in
 from tests.support import psnr
 
@@ -141,3 +144,33 @@ def test_a_cone_beam_gets_its_share_of_the_gpu_and_what_torch_keeps(ranks, free,
     monkeypatch.setattr(torch.cuda, "memory_reserved", lambda device: 700)
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 100)
     assert free_memory(torch.device("cuda")) == free
+
+
+@pytest.mark.parametrize(("gigabytes", "tile"), [(2, 1280), (8, 2560), (24, 2560), (80, 5120), (800, 5120)])
+def test_a_gpus_tile_grows_with_its_free_memory(gigabytes, tile, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr("pnp._devices.free_on_gpu", lambda device: gigabytes * 2**30)
+    photograph = SimpleNamespace(device=torch.device("cuda"), shape=(3, 4000, 6000))
+    assert tile_for(photograph, None) == tile
+    assert tile_for(photograph, 500) == 500
+    assert tile_for(torch.empty(3, 4000, 6000), None) == 1280
+
+
+@pytest.mark.standin
+def test_fdk_holds_no_more_volumes_than_its_plan_allows():
+    A = ConeBeam((128, 128, 128), [0, 120, 240], (128, 128), source_distance=400, detector_distance=400)
+    y = torch.rand(A.out_shape, generator=torch.Generator().manual_seed(0))
+    gpu = plug_in(capacity=math.inf)
+    volume = A.fbp(y.to(NAME)).cpu()
+    assert gpu.peak < 3 * volume.nbytes, gpu.peak / volume.nbytes
+    torch.testing.assert_close(volume, A.fbp(y), atol=1e-4, rtol=0)
+
+
+def test_folded_mri_gives_eigh_few_matrices_at_a_time(monkeypatch):
+    whole = pnp.mri(FOLDED, **TV)
+    counts = []
+    eigh = torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda batch: (counts.append(batch.shape[:-2].numel()), eigh(batch))[1])
+    monkeypatch.setattr("pnp.tasks.mri.coils.MATRICES_AT_ONCE", 100)
+    np.testing.assert_allclose(pnp.mri(FOLDED, **TV).image, whole.image, atol=1e-5)
+    assert max(counts) == 100

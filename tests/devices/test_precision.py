@@ -8,7 +8,7 @@ import torch
 
 import pnp
 from pnp.networks.hypernetwork import Conditions
-from pnp.networks.precision import fast_half
+from pnp.networks.precision import fast_half, in_half_or_single
 from pnp.networks.unrolled import bundled_unrolled
 from pnp.priors import load_denoiser
 from pnp.priors.unrolled import UnrolledDenoiser
@@ -135,3 +135,17 @@ def test_each_generation_of_cuda_gets_what_its_tensor_cores_take(capability, hal
 
 def test_mps_gets_float16():
     assert fast_half(torch.device("mps")) == torch.float16
+
+
+@pytest.mark.filterwarnings("ignore:.*CUDA")  # autocast's, where there is none
+@pytest.mark.parametrize("allowed", [True, False])
+def test_tf32_is_off_in_our_calls_and_then_as_the_user_had_it(allowed, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", allowed)
+    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", allowed)
+    switches = torch.backends.cudnn.conv, torch.backends.cuda.matmul
+    first, second = (in_half_or_single(torch.device("cuda"), None) for _ in range(2))
+    first.__enter__()
+    with second:  # as another thread's call would overlap it
+        first.__exit__(None, None, None)
+        assert [switch.fp32_precision for switch in switches] == ["ieee", "ieee"]
+    assert (torch.backends.cudnn.allow_tf32, torch.backends.cuda.matmul.allow_tf32) == (allowed, allowed)

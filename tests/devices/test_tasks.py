@@ -195,8 +195,6 @@ def test_from_file_to_file(task, data):
 
 
 @pytest.mark.cuda
-@pytest.mark.skipif(not (torch.cuda.is_available() or torch.mps.is_available()), reason="needs a GPU")
 @pytest.mark.parametrize("name", CASES)
-def test_a_real_gpu(name):
-    device = "cuda" if torch.cuda.is_available() else "mps"
-    assert_same(run(name, device), on_cpu(name), HALF_ROUNDING)
+def test_a_real_gpu(name, gpu):
+    assert_same(run(name, gpu), on_cpu(name), HALF_ROUNDING)

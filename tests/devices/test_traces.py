@@ -1,5 +1,7 @@
 """The CUDA path: traced with fake tensors everywhere, and compared with the CPU where there is a GPU."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
@@ -52,12 +54,14 @@ def test_solver_steps_stay_on_the_device_and_never_read_it(solver, operator, pri
 
 
 @pytest.mark.cuda
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 @pytest.mark.parametrize("operator", MEASUREMENTS)
 @pytest.mark.parametrize("prior", PRIORS)
-def test_the_gpu_agrees_with_the_cpu(operator, prior):
+def test_the_gpu_agrees_with_the_cpu(operator, prior, gpu):
+    if gpu == "mps":
+        pytest.skip("needs doubles")
     A, dtype = build(operator, SHAPE)
     y = A(blocks(*SHAPE).to(dtype))
     for name in GENERAL_SOLVERS:
-        cpu, gpu = (getattr(solvers, name)(A, data, PRIORS[prior](), 0.01, max_iter=10) for data in (y, y.cuda()))
-        torch.testing.assert_close(gpu.image.cpu(), cpu.image, atol=1e-5, rtol=0)
+        solve = partial(getattr(solvers, name), A, weight=0.01, max_iter=10)
+        here, there = (solve(data, PRIORS[prior]()) for data in (y, y.to(gpu)))
+        torch.testing.assert_close(there.image.cpu(), here.image, atol=1e-5, rtol=0)

@@ -38,6 +38,7 @@ def compile_only(kernel, count, *arguments):
         "kernel": f"{kernel.fn.__module__}.{kernel.fn.__name__}",
         "is_for_sm_80": ".target sm_80" in program.asm["ptx"] and program.asm["cubin"].startswith(b"\\x7fELF"),
         "uses_doubles": ".f64" in program.asm["ptx"],
+        "layout_conversions": program.asm["ttgir"].count("convert_layout"),
         "precision": str(arguments[0].dtype),
     }
 
@@ -71,5 +72,6 @@ def test_each_kernel_compiles_once_for_each_precision(tmp_path):
         own = [program for program in programs if program["precision"] == precision]
         assert sorted(program["kernel"].removeprefix("pnp.gpu.") for program in own) == KERNELS
         assert all(program["is_for_sm_80"] for program in own)
+        assert [program["layout_conversions"] for program in own if "_follow_rays" in program["kernel"]] == [0] * 4
         # A stray double would slow single precision many times on most GPUs.
         assert {program["uses_doubles"] for program in own} == {precision == "torch.float64"}

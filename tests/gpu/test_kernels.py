@@ -16,7 +16,7 @@ from pnp.priors.fused_tv import FusedTV, TritonTV
 from pnp.solvers import admm
 from tests.support import random
 
-pytestmark = pytest.mark.usefixtures("needs_triton")
+pytestmark = [pytest.mark.cuda, pytest.mark.usefixtures("needs_triton")]
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 TOLERANCES = {torch.float32: 1e-4, torch.float64: 1e-11}

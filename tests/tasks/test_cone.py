@@ -233,12 +233,24 @@ def test_a_scan_too_large_to_read_is_refused():
         check_memory(20_000, 20_000, 20_000)
 
 
-@pytest.mark.parametrize(("limit", "is_limited"), [("5000", True), ("max", False)])
-def test_the_limit_of_a_container_counts(limit, is_limited, tmp_path, monkeypatch):
-    (tmp_path / "max").write_text(f"{limit}\n")
-    (tmp_path / "stat").write_text("anon 1000\nfile 3500\n")
-    monkeypatch.setattr(memory, "_GROUP_FILES", [(tmp_path / "max", tmp_path / "stat", "anon")])
-    assert (memory.free_memory(torch.device("cpu")) == 4000) == is_limited
+@pytest.mark.parametrize("limit", ["5000", "max"])
+@pytest.mark.parametrize(
+    ("own", "limited", "file", "entry"),
+    [
+        ("0::/", ".", "memory.max", "anon"),
+        ("0::/slurm/job_7/step_0/task_0", "slurm/job_7", "memory.max", "anon"),
+        ("5:cpu,cpuacct:/\n4:memory:/slurm/job_7/step_0", "memory/slurm/job_7", "memory.limit_in_bytes", "total_rss"),
+        ("4:memory:/docker/hidden", "memory", "memory.limit_in_bytes", "total_rss"),
+    ],
+)
+def test_the_limit_of_a_container_or_a_batch_job_counts(limit, own, limited, file, entry, tmp_path, monkeypatch):
+    (tmp_path / "own").write_text(f"{own}\n")
+    (tmp_path / limited).mkdir(parents=True, exist_ok=True)
+    (tmp_path / limited / file).write_text(f"{limit}\n")
+    (tmp_path / limited / "memory.stat").write_text(f"{entry} 1000\nfile 3500\n")
+    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    assert (memory.free_memory(torch.device("cpu")) == 4000) == (limit == "5000")
 
 
 def test_a_callback_sees_volumes_and_cancels(y):

@@ -13,7 +13,6 @@ from pnp.automatic.arrays import with_image
 from pnp.automatic.check import SHARE_OF_SIGNAL
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.scaling import Units
-from pnp.automatic.tiling import TILE
 from pnp.automatic.uncertainty import Kind
 from pnp.diagnostics import note, reporting, silenced
 from pnp.errors import InputError
@@ -52,7 +51,7 @@ def deblur(
     spacing: Sequence[float] | None = None,
     all_data: bool = False,
     softness: float | None = None,
-    tile: int = TILE,
+    tile: int | None = None,
     uncertainty: bool = False,
     **options: Unpack[Options],
 ) -> Result:
@@ -89,7 +88,8 @@ def deblur(
     softness : float, optional
         Of a 2-D result, as a Gaussian's standard deviation of up to 5 pixels. By default a given kernel is
         undone whole. Under a shake that was found, the lens's own softness is left, as ``settings["softness"]`` says.
-    tile : int, default 1280
+    tile : int, optional
+        By default 1280, or more on a GPU that has the room.
         An image of more pixels a side is restored in overlapping parts, and so is a volume
         that would need over about 5 GB.
     uncertainty : bool, default False

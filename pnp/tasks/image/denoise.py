@@ -9,7 +9,6 @@ from torch import Tensor
 
 from pnp._tensors import has_derivative
 from pnp.automatic.options import Choices, Options, with_shared_keywords
-from pnp.automatic.tiling import TILE
 from pnp.diagnostics import reporting
 from pnp.errors import Cancelled, InputError
 from pnp.solvers import Result
@@ -72,7 +71,7 @@ def denoise(
     *,
     noise: str = "auto",
     neighbours: int = 0,
-    tile: int = TILE,
+    tile: int | None = None,
     uncertainty: bool = False,
     **options: Unpack[Options],
 ) -> Result:
@@ -90,7 +89,8 @@ def denoise(
     neighbours : int, default 0
         In a stack, how many slices on each side are averaged with each one, where they show the same thing.
         Motion is followed. 2 suits most films and volumes, and 6 is the most.
-    tile : int, default 1280
+    tile : int, optional
+        By default 1280, or more on a GPU that has the room.
         Where a solver is needed, an image of more pixels a side is restored in overlapping parts.
     uncertainty : bool, default False
         Also estimate the error of each pixel, as `result.uncertainty`. It takes six more solves.

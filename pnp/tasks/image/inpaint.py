@@ -18,7 +18,7 @@ from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.scaling import Units, spread_sample
 from pnp.automatic.solve import solve
-from pnp.automatic.tiling import TILE, tiled
+from pnp.automatic.tiling import tile_for, tiled
 from pnp.diagnostics import note, reporting
 from pnp.errors import Cancelled, InputError
 from pnp.noise.models import Noise
@@ -58,7 +58,7 @@ def inpaint(
     *,
     fill: str = "auto",
     noise: str = "auto",
-    tile: int = TILE,
+    tile: int | None = None,
     uncertainty: bool = False,
     **options: Unpack[Options],
 ) -> Result:
@@ -84,7 +84,8 @@ def inpaint(
         or number of iterations is named. ``settings["fill"]`` says what was used.
     noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "non-gaussian"}, default "auto"
         As for `denoise`. But for that exception, noise that "auto" finds is only kept out of the holes.
-    tile : int, default 1280
+    tile : int, optional
+        By default 1280, or more on a GPU that has the room.
         An image of more pixels a side is restored in overlapping parts.
     uncertainty : bool, default False
         Also estimate the error of each pixel, as `result.uncertainty`. It takes six more solves.
@@ -285,7 +286,7 @@ class Inpaint(ImageTask[Estimates]):
             result.diagnostics = check(measurement, result, choices)
             return result
 
-        result = tiled(restore_tile, [filled * known, known, filled], self.tile, _MARGIN)
+        result = tiled(restore_tile, [filled * known, known, filled], tile_for(filled, self.tile), _MARGIN)
         result.settings |= {"sigma": max(noise.sigma, sigma)} | estimates.noise_estimate.report(noise, estimates.units)
         return result
 

@@ -14,7 +14,7 @@ from pnp.automatic.check import check
 from pnp.automatic.measurement import Measurement
 from pnp.automatic.options import Choices
 from pnp.automatic.solve import solve, specialist_for
-from pnp.automatic.tiling import on_grid, tiled
+from pnp.automatic.tiling import on_grid, tile_for, tiled
 from pnp.automatic.unrolled_method import UnrolledMethod
 from pnp.noise.models import ImpulseNoise, PhotonNoise
 from pnp.operators import Blur, Identity, Operator
@@ -41,7 +41,7 @@ _SEAM = 2  # pixels between an open scene's opposite edges, so that these can di
 class Scene:
     optics: Optics
     spacing: tuple[float, ...]
-    tile: int
+    tile: int | None
     choices: Choices
     suspects: str
     softness: float | None  # to leave in the result; None to judge it by the kernel
@@ -57,14 +57,15 @@ class Scene:
             of_tiles.update(found)
             return result
 
+        tile = tile_for(image, self.tile)
         if self.optics.is_open_volume:
             reach = [side // 2 for side in kernel.shape]
-            result = in_blocks(restore_tile, [image, valid], self.tile, reach)
+            result = in_blocks(restore_tile, [image, valid], tile, reach)
         else:
             # Under a varying blur, a tile needs to know where it lies.
             places = torch.meshgrid(*map(torch.arange, image.shape[1:]), indexing="ij") if self.optics.grid else ()
             images = [image, valid, *places]
-            result = tiled(restore_tile, images, self.tile, self._margin(findings), wrap=self.optics.periodic)
+            result = tiled(restore_tile, images, tile, self._margin(findings), wrap=self.optics.periodic)
         result.settings |= findings.report | of_tiles
         return result
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from pnp.automatic.arrays import with_image
 from pnp.automatic.options import Choices
 from pnp.automatic.scaling import Units
-from pnp.automatic.tiling import TILE
 from pnp.automatic.uncertainty import Kind, with_uncertainty
 from pnp.errors import Cancelled, InputError
 from pnp.noise.models import Noise, NonGaussianNoise
@@ -53,7 +52,7 @@ class ImageTask(ABC, Generic[Estimates]):
 
     choices: Choices
     noise: str = "auto"
-    tile: int = TILE
+    tile: int | None = None
     uncertainty: bool = False
 
     def __post_init__(self) -> None:

@@ -16,7 +16,7 @@ from pnp.automatic.options import Choices, Options, with_shared_keywords
 from pnp.automatic.rule import Rule, Schedule
 from pnp.automatic.scaling import Units
 from pnp.automatic.solve import solve
-from pnp.automatic.tiling import TILE, samples, tiled
+from pnp.automatic.tiling import samples, tile_for, tiled
 from pnp.automatic.uncertainty import Kind
 from pnp.automatic.unrolled_method import UnrolledMethod
 from pnp.diagnostics import reporting
@@ -69,7 +69,7 @@ def upscale(
     *,
     kernel: Any = None,
     noise: str = "auto",
-    tile: int = TILE,
+    tile: int | None = None,
     uncertainty: bool = False,
     **options: Unpack[Options],
 ) -> Result:
@@ -87,7 +87,8 @@ def upscale(
         middle of a small pixel. It is scaled to sum to 1. By default, Pillow's bicubic.
     noise : {"auto", "gaussian", "poisson", "camera", "coarse", "jpeg", "non-gaussian"}, default "auto"
         As for `denoise`.
-    tile : int, default 1280
+    tile : int, optional
+        By default 1280, or more on a GPU that has the room.
         A result of more pixels a side is made in overlapping parts.
     uncertainty : bool, default False
         Also estimate the error of each pixel, as `result.uncertainty`. It takes six more solves.
@@ -179,7 +180,7 @@ class Upscale(ImageTask[Estimates]):
             return with_image(result, result.image[:, rows, columns])
 
         margin = reach + _PRIOR_REACH // factor
-        result = tiled(restore_tile, [y], math.ceil(self.tile / factor), margin, enlargement=factor)
+        result = tiled(restore_tile, [y], math.ceil(tile_for(y, self.tile) / factor), margin, enlargement=factor)
         result.settings |= {"factor": factor, "sigma": estimates.noise.sigma}
         result.settings |= estimates.noise_estimate.report(estimates.noise, units)
         return units.outward(result, x.dtype)

@@ -25,6 +25,7 @@ USUAL_CUTS = Cuts(singular_value=0.02, eigenvalue=0.8)
 MOST_CALIBRATION = 32  # lines; maps are smooth, so more would add only time
 LEAST_CALIBRATION = 6  # lines; fewer leave too few patches
 POWER_STEPS = 10  # few do, since the low-resolution images are a close start
+MATRICES_AT_ONCE = 2**14  # cuSOLVER is reported to fail from about twice as many
 ENTRIES_AT_ONCE = 2**22  # of the pixels' matrices; it bounds the memory
 NOISE_MARGIN = 1.2  # over the largest singular value of a random matrix, since patches overlap
 NOISE_QUANTILE = 0.3  # of the singular values; with a few coils, those below it hold no signal
@@ -236,6 +237,9 @@ def _one_set(matrices: Tensor, vectors: Tensor, cut: float) -> Tensor:
 
 def _two_sets(matrices: Tensor, cut: float) -> Tensor:
     """Power iteration cannot part two eigenvalues that are both near 1: (2, ..., coils)."""
-    eigenvalues, vectors = torch.linalg.eigh(for_exact_work(matrices))
-    inside = vectors * (eigenvalues > cut).unsqueeze(-2)
+    parts = []
+    for batch in for_exact_work(matrices).flatten(0, -3).split(MATRICES_AT_ONCE):
+        eigenvalues, vectors = torch.linalg.eigh(batch)
+        parts.append(vectors * (eigenvalues > cut).unsqueeze(-2))
+    inside = torch.cat(parts).view(matrices.shape)
     return torch.stack([inside[..., -1], inside[..., -2]]).to(matrices.device)

@@ -1,33 +1,28 @@
 """How much memory a cone-beam reconstruction takes, and how much there is. Amounts are in bytes."""
 
 import math
-import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 import torch
 
+from pnp._devices import free_on_gpu, ranks_on_this_machine
 from pnp.errors import InputError
 from pnp.io.limits import size_text
 
-# The limit of a container or a batch job, and the file that says what it uses, in cgroups 2 and 1.
-_GROUP_FILES = (
-    (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory.stat"), "anon"),
-    (Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"), Path("/sys/fs/cgroup/memory/memory.stat"), "total_rss"),
-)
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+# By the controller: the file with a group's limit, and the entry in its statistics that says what it uses.
+_LIMITS = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}  # cgroups 2 and 1
 _GIGABYTE = 2**30
 
 
 def free_memory(device: torch.device) -> float:
     """What this process may still take. The ranks on one machine share its memory evenly."""
-    ranks = int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
     if device.type == "cuda":
-        # The driver counts as taken what torch keeps from earlier work, such as the last scan of a folder.
-        kept = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        sharers = math.ceil(ranks / torch.cuda.device_count())
-        return torch.cuda.mem_get_info(device)[0] / sharers + kept
-    free = min(psutil.virtual_memory().available, _free_in_group())
-    return free / ranks
+        return free_on_gpu(device)
+    return min(psutil.virtual_memory().available, *_free_in_groups()) / ranks_on_this_machine()
 
 
 def refuse_unless_fits(needed: float, free: float, shape: tuple[int, ...], where: str = "memory") -> None:
@@ -39,11 +34,22 @@ def refuse_unless_fits(needed: float, free: float, shape: tuple[int, ...], where
         )
 
 
-def _free_in_group() -> float:
-    for limit, statistics, name in _GROUP_FILES:
-        try:
-            used = dict(line.split() for line in statistics.read_text().splitlines())[name]
-            return int(limit.read_text()) - int(used)
-        except (OSError, KeyError, ValueError):  # there is no such group, or its limit is "max"
-            continue
-    return math.inf
+def _free_in_groups() -> Iterator[float]:
+    """In the process's own group and in each above it: a container's limit is at the top, and Slurm's part way down."""
+    yield math.inf
+    if not _OWN_GROUPS.exists():
+        return
+    for line in _OWN_GROUPS.read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        for controller in _LIMITS.keys() & controllers.split(","):
+            own = Path(path.lstrip("/"))
+            for group in (own, *own.parents):
+                yield _free_in(_GROUPS / controllers / group, *_LIMITS[controller])
+
+
+def _free_in(group: Path, limit: str, used: str) -> float:
+    try:
+        statistics = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        return int((group / limit).read_text()) - int(statistics[used])
+    except (OSError, KeyError, ValueError):  # a container hides the group, or its limit is "max"
+        return math.inf

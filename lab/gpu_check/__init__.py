@@ -1,0 +1,1 @@
+"""`make gpu-check`: every task, solver and kernel on a GPU beside the CPU, and then their times."""
