@@ -44,6 +44,7 @@ def _request(arguments: Namespace) -> jobs.Request:
         overwrite=arguments.overwrite,
         save_kernel=given.get("save_kernel"),
         strip_metadata=arguments.strip_metadata,
+        release=__version__,
     )
 
 

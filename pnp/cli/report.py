@@ -107,7 +107,7 @@ def _count_line(outcomes: list[Outcome]) -> str:
     if unchanged:
         line += f", {unchanged} left unchanged"
     if doubted:
-        line += f" ({doubted} of the {len(done)} with a doubt)"
+        line += f" ({doubted} of these with a doubt)"
     line += f", {skipped} skipped as already there, {len(failed)} failed"
     if failed:
         line += ": " + ", ".join(failed)

@@ -17,7 +17,6 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-import pnp
 from pnp.diagnostics import Diagnostic, reporting_to
 from pnp.io.temporary import temporary_for
 from pnp.jobs.recipes import Recipes
@@ -45,7 +44,7 @@ class FinishedParts:
         if self._recipe is None:
             # To read a scan once more for its digest could take longer than a few of its slices.
             recipe = Recipes(self._job.request, self._job.files, fingerprint=_size_and_dates).of(self._job)
-            self._recipe = json.dumps([pnp.__version__, recipe], sort_keys=True)
+            self._recipe = json.dumps([self._job.request.release, recipe], sort_keys=True)
         path = self._folder / f"{_short_digest(self._recipe + name)}.npz"
         if found := _read(path):
             self._on_found()

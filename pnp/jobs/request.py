@@ -37,6 +37,7 @@ class Request:
     save_kernel: str | None = None  # where to write the kernel that was used
     strip_metadata: bool = False  # leave EXIF and XMP out of the result
     uncertainty: str | None = None  # where to write the error map
+    release: str = ""  # of the program; slices that another has finished are made again
 
     def own_options(self) -> dict[str, Any]:
         """The task's options that have a value, whether given or by default; and whether it is to map errors."""

@@ -33,7 +33,7 @@ def sentence(task: str, settings: Settings, is_unchanged: bool = False) -> str:
     """It has no full stop, so that the time can follow."""
     if is_unchanged:
         return f"Found {_NOTHING_FOUND.get(task, 'nothing to mend')}, and left the image as it was"
-    return _SENTENCES[task](settings)
+    return _SENTENCES[task](settings) if task in _SENTENCES else "Done"
 
 
 def named(value: Any, names: dict[str, str]) -> str:

@@ -108,7 +108,7 @@ def _refuse_programs(path: Path) -> None:
         return
     raise InputError(
         f"{path}: this is {kind}, which is never run from a file; save its state_dict instead, "
-        f"or {advice} and give that module as the prior."
+        f"or {advice} and give a function of (x, sigma) that calls it as the prior."
     )
 
 

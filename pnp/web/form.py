@@ -52,7 +52,7 @@ class Form:
         self._on_array = on_array
         self._on_change = on_change
         self._on_error = on_error
-        self._fields: dict[Option, ui.element] = {}
+        self._widgets: dict[Option, ui.element] = {}
         self._built_for: tuple | None = None
 
         with ui.element("section").classes("form") as self.element:
@@ -187,7 +187,7 @@ class Form:
 
     def _build_options(self) -> None:
         options = options_of(self._desk.task)
-        self._fields = {}
+        self._widgets = {}
         with self._options.clear():
             self._add_fields([option for option in options if option.name in _KERNEL])
             self._optics = ui.element().classes("options optics")
@@ -201,7 +201,7 @@ class Form:
     def _add_fields(self, options: list[Option]) -> None:
         for option in options:
             value = self._desk.values.get(option.name)
-            self._fields[option] = build_field(option, value, partial(self._set, option), self._arrivals)
+            self._widgets[option] = build_field(option, value, partial(self._set, option), self._arrivals)
 
     def _set(self, option: Option, value: Value | None) -> None:
         self._desk.set(option.name, value)
@@ -213,7 +213,7 @@ class Form:
         values = self._desk.values
         self._built_for = (self._desk.task, values)
         shows_optics = has_microscope(values)
-        for option, field in self._fields.items():
+        for option, field in self._widgets.items():
             if option.name in _WITH_THE_OPTICS and shows_optics != self._shows_optics:
                 if shows_optics:
                     field.move(self._optics)
@@ -223,7 +223,7 @@ class Form:
                 field.visible = shows_optics
         self._shows_optics = self._optics.visible = shows_optics
         chosen = in_force(self._desk.task, values)
-        texts = [_as_text(option, value) for option, value in chosen.items() if self._fields[option] in self._more]
+        texts = [_as_text(option, value) for option, value in chosen.items() if self._widgets[option] in self._more]
         self._more.props["caption"] = " · ".join(texts)
 
 

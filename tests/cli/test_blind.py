@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("suffix", ["npy", "tif", "png"])
 def test_a_saved_kernel_reproduces_the_result(capsys, suffix):
     assert main(f"deblur photo.png -o found.png --save-kernel k.{suffix} --figure f.png".split()) == 0
-    assert "blur shake" in capsys.readouterr().err
+    assert "Found camera shake" in capsys.readouterr().err
     assert main(f"deblur photo.png -o given.png --kernel k.{suffix}".split()) == 0
     found, given = (np.array(Image.open(name), float) for name in ("found.png", "given.png"))
     assert psnr(found / 255, TRUTH) > psnr(FRAME, TRUTH) + 4

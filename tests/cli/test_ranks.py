@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -155,7 +156,8 @@ def test_ranks_that_share_views_agree_on_what_is_made():
     assert main(["ct", "in-b.npy", "-o", "two", "--prior", "tv", "--iterations", "3"]) == 0
     line = "ct in-*.npy -o two --prior tv --iterations 2"
     said = torchrun(f"{line} --split-views", fails=True).stderr
-    assert "1 done, 1 skipped as already there, 1 failed" in said and said.count("another --iterations") == 1
+    assert re.search(r"1 done.*, 1 skipped as already there, 1 failed", said)
+    assert said.count("another --iterations") == 1
     assert main(line.replace("*", "c").split()) == 0
 
 

@@ -1,6 +1,7 @@
 """Networks on a GPU run in half precision, if a test image shows that it does no harm."""
 
 from copy import deepcopy
+from functools import partial
 from unittest.mock import patch
 
 import pytest
@@ -139,9 +140,10 @@ def test_mps_gets_float16():
 
 @pytest.mark.filterwarnings("ignore:.*CUDA")  # autocast's, where there is none
 @pytest.mark.parametrize("allowed", [True, False])
-def test_tf32_is_off_in_our_calls_and_then_as_the_user_had_it(allowed, monkeypatch):
-    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", allowed)
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", allowed)
+def test_tf32_is_off_in_our_calls_and_then_as_the_user_had_it(allowed, request):
+    for backend in (torch.backends.cudnn, torch.backends.cuda.matmul):
+        request.addfinalizer(partial(setattr, backend, "allow_tf32", backend.allow_tf32))
+        backend.allow_tf32 = allowed
     switches = torch.backends.cudnn.conv, torch.backends.cuda.matmul
     first, second = (in_half_or_single(torch.device("cuda"), None) for _ in range(2))
     first.__enter__()

@@ -1,7 +1,5 @@
 """The CUDA path: traced with fake tensors everywhere, and compared with the CPU where there is a GPU."""
 
-from functools import partial
-
 import pytest
 import torch
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
@@ -62,6 +60,6 @@ def test_the_gpu_agrees_with_the_cpu(operator, prior, gpu):
     A, dtype = build(operator, SHAPE)
     y = A(blocks(*SHAPE).to(dtype))
     for name in GENERAL_SOLVERS:
-        solve = partial(getattr(solvers, name), A, weight=0.01, max_iter=10)
-        here, there = (solve(data, PRIORS[prior]()) for data in (y, y.to(gpu)))
+        solve = getattr(solvers, name)
+        here, there = (solve(A, data, PRIORS[prior](), 0.01, max_iter=10) for data in (y, y.to(gpu)))
         torch.testing.assert_close(there.image.cpu(), here.image, atol=1e-5, rtol=0)

@@ -74,7 +74,8 @@ def test_packed_samples_outgrow_their_bits(tmp_path):
     ],
 )
 def test_photographs_and_slight_overshoots_are_clipped(tmp_path, like, gain):
-    with pytest.warns(InputWarning, match="clipped"):
+    is_photograph = gain == 2
+    with warnings.catch_warnings(action="error") if is_photograph else pytest.warns(InputWarning, match="clipped"):
         write_image(tmp_path / "a.tif", np.full(like.pixels.shape, gain * like.white), like)
     assert_array_equal(tifffile.imread(tmp_path / "a.tif"), like.pixels + int(like.white), strict=True)
 

@@ -67,7 +67,7 @@ def test_ome_spacing_survives(tmp_path):
 @pytest.mark.parametrize(
     ("source", "values", "suffix", "stored", "report"),
     [
-        ("u1", [-3, 7.6, 300], "png", [0, 8, 255], "2 of 3 values were clipped"),
+        ("u2", [-3, 7.6, 66000], "png", [0, 8, 65535], "2 of 3 values were clipped"),
         ("u2", [0, 257 * 7, 65535], "bmp", [0, 7, 255], "0 to 65535 were rescaled"),
         ("i2", [-40000, -5, 40000], "tif", [-40000, -5, 40000], "written as float32"),
         ("f4", [0, 0.2, 0.6], "png", [0, 13107, 39321], "0 to 1 were rescaled"),

@@ -77,7 +77,7 @@ def test_code_inside_a_record_is_not_run(tmp_path, network, wrap):
 def test_torchscript_is_named_and_its_advice_works(tmp_path, network):
     x = torch.rand(1, 1, 8, 8)
     torch.jit.trace(network, x).save(tmp_path / "n.pt")
-    with pytest.raises(InputError, match=r"TorchScript.*torch\.jit\.load.*prior=lambda"):
+    with pytest.raises(InputError, match=r"TorchScript.*torch\.jit\.load.*as the prior"):
         load_denoiser(tmp_path / "n.pt")
     torch.testing.assert_close(torch.jit.load(tmp_path / "n.pt")(x), network(x))
 
@@ -93,7 +93,7 @@ def test_an_exported_program_is_named(tmp_path, member):
 @pytest.mark.parametrize("start", [b"\x08\x08\x12\x07pytorch\x1a\x052.1.0:", b"\x08\x0a:\x80\x01"])
 def test_onnx_is_named(tmp_path, start):
     (tmp_path / "n").write_bytes(start + bytes(200))
-    with pytest.raises(InputError, match="ONNX.*prior=lambda"):
+    with pytest.raises(InputError, match="ONNX.*as the prior"):
         load_denoiser(tmp_path / "n")
 
 

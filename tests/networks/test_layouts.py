@@ -273,5 +273,5 @@ def chain_with_orthogonal_layer(_):
     ],
 )
 def test_a_variant_that_cannot_be_rebuilt_is_refused(models, load, build):
-    with pytest.raises(InputError, match="prior=module"):
+    with pytest.raises(InputError, match="your own module"):
         load(build(models))

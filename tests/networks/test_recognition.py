@@ -135,7 +135,7 @@ def test_pickled_code_is_never_run(tmp_path):
 def test_unknown_damaged_and_oversized_files_are_explained(tmp_path):
     path = tmp_path / "n.pth"
     torch.save({"attention.qkv.weight": torch.ones(6, 2)}, path)
-    with pytest.raises(InputError, match=r"attention\.qkv\.weight \(6, 2\).*prior=module"):
+    with pytest.raises(InputError, match=r"attention\.qkv\.weight \(6, 2\).*your own module"):
         load_denoiser(path)
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(InputError, match="damaged"):

@@ -223,7 +223,7 @@ def test_little_memory_makes_thinner_slabs_and_less_is_refused_before_any_work(m
     assert cone_beam(y, **lengths).settings["slabs"] > 1
     monkeypatch.setattr(cone, "free_memory", lambda device: 3e5)
     monkeypatch.setattr(cone, "find_cone_axis", None)
-    with pytest.raises(InputError, match=r"200×16×16 .* needs 0.000\d+ GB .*--bin"):
+    with pytest.raises(InputError, match=r"200×16×16 .* needs 0.000\d+ GB .*bin=2"):
         cone_beam(y, **lengths)
 
 

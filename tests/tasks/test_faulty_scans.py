@@ -328,7 +328,7 @@ def test_counts_with_a_little_air_are_recognised(radius, center):
 
 
 def test_counts_with_no_air_get_a_warning():
-    with pytest.warns(pnp.InputWarning, match="give --values counts"):
+    with pytest.warns(pnp.InputWarning, match="give values='counts'"):
         fbp(counted(project(discs=((0, 0, 60, 0.005),))), center=31.5)
 
 
@@ -385,7 +385,7 @@ def test_a_small_object_far_from_the_axis_stays_projections():
 def test_a_cone_whose_order_is_unclear_gets_a_warning(reference):
     with io.open_scan(reference / "ct/cylinder") as scan:
         y = scan.projections.data.read(range(175)).transpose(2, 0, 1)
-    with pytest.warns(pnp.InputWarning, match="--layout"):
+    with pytest.warns(pnp.InputWarning, match="layout="):
         arrange(Projections(Frames.of(y, SINOGRAMS)), None, CONE)
 
 

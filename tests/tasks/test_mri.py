@@ -105,7 +105,7 @@ def test_the_gradient_reaches_kspace(where):
         ({"trajectory": SPOKES, "maps": MAPS[:, 1:]}, "maps"),
         ({"trajectory": SPOKES, "noise_scan": np.ones((3, 99))}, "noise scan"),
         ({"size": 48}, "goes with a trajectory"),
-        ({}, "--trajectory"),
+        ({}, "`trajectory`"),
     ],
 )
 def test_bad_input_is_named(keywords, words):

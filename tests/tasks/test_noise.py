@@ -228,7 +228,7 @@ def test_the_command_reads_a_turned_jpegs_table_and_says_what_it_found(tmp_path,
 
     assert main(["denoise", str(tmp_path / "in.jpg"), "-o", str(tmp_path / "out.npy"), "--json"]) == 0
     said = capsys.readouterr()
-    assert "noise jpeg" in said.err and json.loads(said.out)["settings"]["jpeg_step"] == steps[1, 0]
+    assert "JPEG's blocks" in said.err and json.loads(said.out)["settings"]["jpeg_step"] == steps[1, 0]
     assert psnr(np.load(tmp_path / "out.npy") / 255, np.array(upright) / 255) > before + 0.4
 
 

@@ -68,7 +68,7 @@ class _Slab:
     def __init__(self, projections: Projections, rows: list[int]) -> None:
         self.rows = rows
         self._projections = projections
-        self._fields = projections.fields(rows)
+        self._darks_and_flats = projections.fields(rows)
         self._file = tempfile.SpooledTemporaryFile(_HELD_BYTES)  # noqa: SIM115
         weakref.finalize(self, self._file.close)
         for first_view, first_row, block in projections.blocks(rows):
@@ -81,7 +81,7 @@ class _Slab:
         data = np.empty((views, columns), self._projections.data.dtype)
         self._file.seek(position * data.nbytes)
         self._file.readinto(data.data)
-        dark, flat = (None if field is None else field[position].copy() for field in self._fields)
+        dark, flat = (None if field is None else field[position].copy() for field in self._darks_and_flats)
         return data, dark, flat
 
     def _write(self, place: int, lines: np.ndarray) -> None:

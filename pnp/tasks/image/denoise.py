@@ -43,7 +43,7 @@ class Denoise(Imaging):
         if not shape:
             return super().run(image, metadata, estimates)
         if isinstance(image, Tensor) and has_derivative(image):
-            raise InputError("The motion between slices has no derivative; give neighbours=0.")
+            raise InputError("The motion between slices has no derivative; give --neighbours 0.")
 
         @lru_cache((2 * int(self.neighbours) + 1) ** 2)
         def alone(place: tuple[int, ...]) -> Attempt:

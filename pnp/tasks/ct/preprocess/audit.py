@@ -1,6 +1,6 @@
 """A correction stays only if views that are left out are predicted no worse with it.
 
-A lattice's real rays can look like zingers or dead columns, and a tube's wall like a stripe.
+A lattice's real rays can look like zingers, and a tube's wall like a dead column.
 """
 
 import math
@@ -11,7 +11,8 @@ import numpy as np
 from pnp.tasks.ct.geometry.trial import FEWEST_VIEWS, Trial, Turn
 from pnp.tasks.ct.preprocess.corrections import Corrections
 
-_AUDITED = ("columns", "spots", "stripes")  # the others change nothing that is fine enough to be the object's
+# A trial is blind to stripes, which its image explains as rings. The others change nothing that could be the object's.
+_AUDITED = ("columns", "spots")
 _BY_CHANCE = 1.05  # in the mean squared error
 
 

@@ -32,6 +32,7 @@ _CHANGE_QUANTILE = 0.99
 _OVER_CHANGE = 2  # times that quantile of the rises over the nearby views
 _SUM_WINDOW = 9  # views
 _SUM_DEVIATIONS = 2
+_UNEVEN_BY_CHANCE = 1.2
 
 _DEAD_VIEWS = 0.05  # a column that fails in this share of the views is not trusted in the rest
 _FEWEST_DEAD_VIEWS = 3
@@ -108,11 +109,12 @@ class Spikes:
         bright = depth > self._sure
         likely = _LIKELY_SIGMAS * self._sigma
         if bright.mean() > _FULL_OF_SPOTS:
-            bright = depth > np.maximum(likely, self._outline / 2)
+            bright = self._if_no_worse(depth > np.maximum(likely, self._outline / 2), bright)
         if bright.any():  # then there may be wider ones too, which pull the narrow median down with them
             wide = running_median(self._sinogram, _WIDE_WINDOW)
             depth = np.minimum(wide - self._sinogram, -in_time)
-            bright |= depth > np.maximum(_SURE_SIGMAS * self._sigma, _outline(wide))
+            is_wide = depth > np.maximum(_SURE_SIGMAS * self._sigma, _outline(wide))
+            bright = self._if_no_worse(bright | is_wide, bright)
         fringe = ndimage.maximum_filter1d(bright, 3) & (depth > likely)
 
         wire = np.median(self._height.max(1))
@@ -120,6 +122,15 @@ class Spikes:
         spots = bright | fringe | dark | self._tracks(in_time)
         spots[self._is_harmed_by(spots)] = False
         return spots
+
+    def _if_no_worse(self, more: np.ndarray, spots: np.ndarray) -> np.ndarray:
+        """`more` spots, unless bridging them makes the views' sums less even, as a lattice's gaps do."""
+
+        def unevenness(masked: np.ndarray) -> float:
+            sums = bridged(self._sinogram, masked).sum(1, dtype=float)
+            return float(abs(sums - running_median(sums[None], _SUM_WINDOW)[0]).mean())
+
+        return more if unevenness(more) <= _UNEVEN_BY_CHANCE * unevenness(spots) else spots
 
     def _is_harmed_by(self, spots: np.ndarray) -> np.ndarray:
         """For each view, whether the others predict its sum clearly worse once the `spots` are bridged.
