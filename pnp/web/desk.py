@@ -55,6 +55,11 @@ class Choices:
     def spec(self) -> str:
         return spec_of(self.input, self.array)
 
+    @property
+    def subject(self) -> tuple[Task, str]:
+        """The task and its input."""
+        return self.task, self.spec
+
     def command(self) -> Command:
         """Without the strokes and the strength. Raises `InputError` if a text cannot be used."""
         return command_for(self.task, self.spec, self.values)
@@ -121,6 +126,10 @@ class Desk:
         return min(self.upload.position, len(self.inputs) - 1) if self.upload else 0
 
     @property
+    def subject(self) -> tuple[Task, str] | None:
+        return self.choices().subject if self.upload else None
+
+    @property
     def is_brushed(self) -> bool:
         return self.task.name == "inpaint" and self.upload is not None
 
@@ -173,8 +182,8 @@ class Desk:
 
     def show_latest(self) -> None:
         """Of this task and this input, if there is one."""
-        now = self.upload and (self.task, self.choices().spec)
-        own = [each for each in self.results if (each.choices.task, each.choices.spec) == now]
+        subject = self.subject
+        own = [each for each in self.results if each.choices.subject == subject]
         self.shown = own[-1] if own else None
 
     def show(self, result: Restoration) -> None:

@@ -38,7 +38,7 @@ class View:
     def forget_other_input(self) -> None:
         """At once, so that nothing stays on the screen under another's name."""
         desk = self._desk
-        input = (desk.task, desk.choices().spec) if desk.upload else None
+        input = desk.subject
         if input != self._input or (self._result and not desk.shown and not desk.task.keeps_format):
             self._stage.clear(input)
             self._drawn_for = None

@@ -22,7 +22,7 @@ def free_memory(device: torch.device) -> float:
     """What this process may still take. The ranks on one machine share its memory evenly."""
     if device.type == "cuda":
         return free_on_gpu(device)
-    return min(psutil.virtual_memory().available, *_free_in_groups()) / ranks_on_this_machine()
+    return min([psutil.virtual_memory().available, *_free_in_groups()]) / ranks_on_this_machine()
 
 
 def refuse_unless_fits(needed: float, free: float, shape: tuple[int, ...], where: str = "memory") -> None:
@@ -36,7 +36,6 @@ def refuse_unless_fits(needed: float, free: float, shape: tuple[int, ...], where
 
 def _free_in_groups() -> Iterator[float]:
     """In the process's own group and in each above it: a container's limit is at the top, and Slurm's part way down."""
-    yield math.inf
     if not _OWN_GROUPS.exists():
         return
     for line in _OWN_GROUPS.read_text().splitlines():

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 # Slopes across the line are compared, since air that is not level would move the line of the values themselves.
+from pnp.tasks.ct.geometry.lean import MOST_TILT
+
 _COARSEST_PARTS = 64  # the first smoothing is this part of the width, so that a leaning line is still in reach
 _FINEST_SMOOTHING = 1.5  # bins, against noise and the detector's fixed pattern
 _SMOOTHING_STEP = 3
 _LEAST_ENERGY = 0.02  # of the whole image's; an overlap with less mirrors itself by chance
 _LEAST_LIKENESS = 0.4  # a correlation; noise reaches half of this
-_MOST_TILT = 10  # degrees
 _SURE_DEVIATIONS = 5  # a tilt that fits better than none by fewer standard errors is chance
 _LEAST_GAIN = 2e-5  # of the slopes' energy for each square degree; the grid alone gives a ball a tenth of this
 _LEAST_POINTS = 16
@@ -43,7 +44,7 @@ def mirror_line(
         upright, upright_cost = _refined(pairs, np.array([center, 0.0]), [moves_center, False])
         chance = _SURE_DEVIATIONS**2 * cost / len(pairs)
         unseen = _LEAST_GAIN * line[1] ** 2 * float((pairs.slopes(*line) ** 2).sum())
-        if upright_cost <= cost + chance + unseen or abs(line[1]) > _MOST_TILT:
+        if upright_cost <= cost + chance + unseen or abs(line[1]) > MOST_TILT:
             line = upright
     return float(line[0]), float(line[1])
 

@@ -15,7 +15,7 @@ from pnp.tasks.ct.preprocess.sinogram import edge_level, is_truncated, noise
 
 # All the numbers here are judgements. An error is the standard error of the centre-of-mass axis.
 USABLE_ERROR = 0.5  # bins
-CLEAR_OFFSET = 4  # errors from the middle; so far off, even a unsure axis beats the middle
+CLEAR_OFFSET = 4  # errors from the middle; so far off, even an unsure axis beats the middle
 CHANCE_OFFSET = 2  # errors from the middle; any nearer, the scan is taken as centred
 # Beam hardening and drift move the centre of mass a little, and show in its error.
 REFINE_ABOVE_ERROR = 0.03  # bins

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MOST_TILT = 10  # degrees; a steeper line through the rows' axes is their error
+MOST_TILT = 10  # degrees; an axis that is found to lean more is the search's own error
 
 _LEAST_ERROR = 0.1  # bins, of one row's axis
 _STANDARD_ERRORS = 4

@@ -125,12 +125,15 @@ class Spikes:
 
     def _if_no_worse(self, more: np.ndarray, spots: np.ndarray) -> np.ndarray:
         """`more` spots, unless bridging them makes the views' sums less even, as a lattice's gaps do."""
+        if np.array_equal(more, spots):
+            return spots
+        with_more, without = (abs(sums - predicted).mean() for sums, predicted in map(self._sums, (more, spots)))
+        return more if with_more <= _UNEVEN_BY_CHANCE * without else spots
 
-        def unevenness(masked: np.ndarray) -> float:
-            sums = bridged(self._sinogram, masked).sum(1, dtype=float)
-            return float(abs(sums - running_median(sums[None], _SUM_WINDOW)[0]).mean())
-
-        return more if unevenness(more) <= _UNEVEN_BY_CHANCE * unevenness(spots) else spots
+    def _sums(self, spots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each view once the `spots` are bridged, and as its neighbours predict that."""
+        sums = bridged(self._sinogram, spots).sum(1, dtype=float)
+        return sums, running_median(sums[None], _SUM_WINDOW)[0]
 
     def _is_harmed_by(self, spots: np.ndarray) -> np.ndarray:
         """For each view, whether the others predict its sum clearly worse once the `spots` are bridged.
@@ -140,8 +143,7 @@ class Spikes:
         if not spots.any():
             return np.zeros(len(spots), bool)
         before = self._sinogram.sum(1, dtype=float)
-        after = bridged(self._sinogram, spots).sum(1, dtype=float)
-        predicted = running_median(after[None], _SUM_WINDOW)[0]
+        after, predicted = self._sums(spots)
         chance = np.median(abs(np.diff(after))) / GAUSSIAN_MEDIAN / 2**0.5
         return abs(after - predicted) > abs(before - predicted) + _SUM_DEVIATIONS * chance
 
