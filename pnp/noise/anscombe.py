@@ -12,7 +12,7 @@ import torch
 from scipy.special import gammaln, xlogy
 from torch import Tensor
 
-from pnp._tensors import constant
+from pnp._tensors import constant, ratio
 
 _SHIFT = 3 / 8
 _BRIGHTEST = 60  # photons; beyond this the inverse's correction no longer changes
@@ -40,7 +40,7 @@ def mean_counts(root: Tensor, read_variance: float) -> Tensor:
     roots, corrections = (constant(column, root) for column in _corrections(read_variance))
     inside = root.clamp(roots[0], roots[-1])
     above = torch.searchsorted(roots, inside.detach().contiguous()).clamp_(1, len(roots) - 1)
-    share = (inside - roots[above - 1]) / (roots[above] - roots[above - 1])
+    share = ratio(inside - roots[above - 1], roots[above] - roots[above - 1])  # under strong read noise, some are equal
     correction = corrections[above - 1].lerp(corrections[above], share)
     return (root.clamp_min(0) ** 2 / 4 + correction).clamp_min(0)
 

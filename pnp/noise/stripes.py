@@ -103,6 +103,8 @@ class _Steps:
         if is_stripe.mean() < 1 - _MOST_EDGES:
             return None
         usual = is_stripe * np.median(self.steps, 0)  # which dense edges move less than they do the middle half
+        if not usual.any():  # most of each column is masked
+            return None
         strengths = _strengths(self.plane, usual)
         offsets = _offsets(is_stripe * self.steps, usual, strengths[self.rows, 1:], self.level)
         # Amplifiers may take turns, but waves far above the random part are a grating, and two levels a bar code.
