@@ -61,7 +61,9 @@ class Units:
 def spread_sample(x: Tensor) -> Tensor:
     """Evenly spaced entries of a large tensor. The stride is odd, so it visits all columns of an even width."""
     stride = (x.numel() // _MOST_VALUES) | 1
-    return x.flatten()[::stride]
+    if stride == 1 or x.is_contiguous():
+        return x.flatten()[::stride]
+    return x.take(torch.arange(0, x.numel(), stride, device=x.device))  # flattening would copy all of it
 
 
 def _brightest_object(x: Tensor) -> float:

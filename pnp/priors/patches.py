@@ -174,7 +174,7 @@ def _as_mask(mask: Any, image: Tensor) -> np.ndarray:
     mask = as_tensor(mask)
     if mask.shape != image.shape[-2:]:
         raise InputError(f"The mask is {tuple(mask.shape)} but the image is {tuple(image.shape)}; give it as (H, W).")
-    return (mask != 0).cpu().numpy()
+    return mask.bool().cpu().numpy()
 
 
 def _copy_on_cpu(image: Tensor) -> Tensor:

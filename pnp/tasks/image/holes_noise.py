@@ -55,10 +55,9 @@ def noise_under_holes(y: Tensor, known: Tensor) -> float:
 
 def is_noisy_sampling(y: Tensor, known: Tensor, sigma: float) -> bool:
     """Whether the known values are noisy samples all over the image, and no picture of their own that could be kept."""
-    missing = (~known).float()
-    if sigma < _PLAIN_NOISE or missing.mean() < _LEAST_MISSING:
+    if sigma < _PLAIN_NOISE or known.count_nonzero() > (1 - _LEAST_MISSING) * known.numel():
         return False
-    is_near_hole = F.max_pool2d(missing, 2 * _REACH + 1, stride=1, padding=_REACH)
+    is_near_hole = F.max_pool2d((~known).float(), 2 * _REACH + 1, stride=1, padding=_REACH)
     if is_near_hole.mean() < _NEARLY_ALL:
         return False
     return scattered_noise(y.numpy(force=True), known.numpy(force=True), cautious=True) >= _PLAIN_NOISE

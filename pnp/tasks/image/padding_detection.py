@@ -4,7 +4,8 @@ True black is told from them by its rim: behind a blur, light fades into it, eve
 """
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # which loads its slower parts only when they are used
+from scipy import ndimage
 
 # All the numbers here are judgements.
 _LEAST_BORDER = 12  # pixels of the frame's edge that have the padding's value
@@ -114,5 +115,5 @@ def _border(values: np.ndarray) -> np.ndarray:
 def _most_light(constant: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     """The blur of a scene that is white wherever its light would not reach the `constant` regions."""
     kernel = abs(kernel).astype(np.float32)
-    spills = signal.fftconvolve(constant.astype(np.float32), np.flip(kernel), "same")
-    return signal.fftconvolve((spills < _FAINT_SPILL).astype(np.float32), kernel, "same")
+    spills = scipy.signal.fftconvolve(constant.astype(np.float32), np.flip(kernel), "same")
+    return scipy.signal.fftconvolve((spills < _FAINT_SPILL).astype(np.float32), kernel, "same")

@@ -10,7 +10,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, signal, special
+import scipy  # which loads its slower parts only when they are used
+from scipy import linalg, special
 from scipy.spatial import KDTree
 from scipy.spatial.distance import squareform
 
@@ -77,7 +78,7 @@ class Spline(NamedTuple):
         rows, columns = plane.shape
         lower_half = self.covariance(np.moveaxis(np.mgrid[:rows, 1 - columns : columns], 0, -1))
         bump = np.vstack([lower_half[:0:-1, ::-1], lower_half])
-        return fit.level + signal.fftconvolve(bump, spikes, "valid")
+        return fit.level + scipy.signal.fftconvolve(bump, spikes, "valid")
 
 
 class _Fit(NamedTuple):
@@ -121,8 +122,8 @@ def best_spline(plane: np.ndarray, known: np.ndarray) -> Spline:
 
     simplex = np.vstack([start, start + np.diag(_FIRST_STEPS)])
     options = {"initial_simplex": simplex, "xatol": _TOLERANCE, "fatol": _TOLERANCE, "maxfev": _MOST_TRIES}
-    best = optimize.minimize(
-        cost, start, method="Nelder-Mead", bounds=optimize.Bounds(lowest, highest), options=options
+    best = scipy.optimize.minimize(
+        cost, start, method="Nelder-Mead", bounds=scipy.optimize.Bounds(lowest, highest), options=options
     )
     return Spline(*np.exp(best.x).tolist())
 

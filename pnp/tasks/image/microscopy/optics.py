@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from scipy.signal import fftconvolve
+import scipy  # which loads its slower parts only when they are used
 
 from pnp.errors import InputError
 from pnp.io.metadata.lengths import Voxel
@@ -59,7 +59,7 @@ def optical_psf(optics: Optics, voxel: Voxel, shape: Sequence[int]) -> np.ndarra
     half = _focus(optics, optics.emission, depths, side, voxel.dx)
     if optics.pinhole is not None:
         pinhole = _disk(optics.pinhole * optics.airy_radius / voxel.dx, side)
-        detected = fftconvolve(half, pinhole[None], "same", axes=(1, 2)).clip(0)
+        detected = scipy.signal.fftconvolve(half, pinhole[None], "same", axes=(1, 2)).clip(0)
         half = detected * _focus(optics, optics.excitation, depths, side, voxel.dx)
 
     psf = np.concatenate([half[:0:-1], half])  # with no aberration, it is the same above the focus and below

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy  # which loads its slower parts only when they are used
 from scipy import ndimage
-from scipy.interpolate import PchipInterpolator
 
 LEAST_SIDE = 5  # a smaller kernel was written by hand, and has no margin in which to see a background
 _RIM_SHARE = 1 / 8  # of each side; the patches at the rim in which the background is measured
@@ -69,7 +69,7 @@ def resampled(psf: np.ndarray, zoom: Sequence[float]) -> np.ndarray:
         reach = int(np.ceil(-edges[0] * factor - 0.5))
         new_edges = (np.arange(-reach, reach + 2) - 0.5) / factor
         # A monotone curve, so that no voxel's light comes out negative.
-        curve = PchipInterpolator(edges, light_before, axis)
+        curve = scipy.interpolate.PchipInterpolator(edges, light_before, axis)
         psf = np.diff(curve(new_edges.clip(edges[0], edges[-1])), axis=axis)
     return psf
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+import scipy  # which loads its slower parts only when they are used
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from pnp.tasks.image.blind.kernels import offsets, trimmed
@@ -91,5 +91,5 @@ def _poses(paths: Tensor, count: int = _POSES) -> Tensor:
 
 @cache
 def _spline(knots: int, poses: int) -> Tensor:
-    curves = CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")
+    curves = scipy.interpolate.CubicSpline(np.linspace(0, 1, knots), np.eye(knots), bc_type="natural")
     return torch.from_numpy(curves((np.arange(poses) + 0.5) / poses).T).float()
