@@ -57,11 +57,11 @@ def estimator_lessons(crops: Crops, held_out: Crops) -> Lessons:
 
 
 def _batch(crops: Crops, count: int) -> Labelled:
-    noisy, sigmas, kinds = zip(*(_example(_scene(crops)) for _ in range(count)), strict=True)
+    noisy, sigmas, kinds = zip(*(_example(rough_scene(crops)) for _ in range(count)), strict=True)
     return Labelled(torch.stack(noisy), torch.stack(sigmas), torch.tensor(kinds))
 
 
-def _scene(crops: Crops) -> Tensor:
+def rough_scene(crops: Crops) -> Tensor:
     """Often one with no smooth part, such as grass or fur: those are the ones that pass for noise."""
     if chance(_DRAWN_SHARE):
         return drawn(crops.size)
@@ -105,13 +105,13 @@ def _example(photo: Tensor) -> tuple[Tensor, Tensor, int]:
     kind = _kind(degrade, noisy - target)
     sigma = F.avg_pool2d(true_level(noisy, target), CELL)
     if chance(_MASKED_SHARE):
-        inside = _outline(noisy.shape[-1])
+        inside = outline(noisy.shape[-1])
         noisy = torch.where(inside, noisy, one_of([0.0, 1.0, uniform(-1, 1)], [3, 1, 1]))
         sigma = sigma * F.max_pool2d(inside.float(), CELL)
     return noisy.expand(3, -1, -1), sigma, KINDS.index(kind)
 
 
-def _outline(side: int) -> Tensor:
+def outline(side: int) -> Tensor:
     """What a mask, a circular field of view or padding leaves."""
     field = filters.blurred(torch.randn(1, side, side), uniform(8, 30))
     return field > field.quantile(uniform(0.1, 0.8))

@@ -33,7 +33,12 @@ def sentence(task: str, settings: Settings, is_unchanged: bool = False) -> str:
     """It has no full stop, so that the time can follow."""
     if is_unchanged:
         return f"Found {_NOTHING_FOUND.get(task, 'nothing to mend')}, and left the image as it was"
-    return _SENTENCES[task](settings) if task in _SENTENCES else "Done"
+    done = _SENTENCES[task](settings) if task in _SENTENCES else "Done"
+    share = min((each for each in _each(settings.get("share_kept")) if each is not None), default=1)
+    if share == 1:
+        return done
+    change = "added detail" if task == "upscale" else "change"
+    return f"{done}, but kept only {share:.0%} of the {change}, since more would likely do harm"
 
 
 def named(value: Any, names: dict[str, str]) -> str:

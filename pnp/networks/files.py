@@ -22,6 +22,7 @@ _READABLE_VERSIONS = {
     "pnp-restore-gauge": (1,),
     "pnp-restore-steps": (3,),
     "pnp-restore-judge": (1,),
+    "pnp-restore-referee": (1,),
 }
 
 # A protobuf that begins with field 1, a small version number, and goes on with one of fields 2 to 8.

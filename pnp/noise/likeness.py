@@ -32,7 +32,8 @@ class Removed(NamedTuple):
 
 
 def inspect_removed(data: np.ndarray, fit: np.ndarray) -> Removed:
-    """Both are (squares, H, W): the data, and what the result predicts of them."""
+    """Both are (squares, ..., H, W): the data, and what the result predicts of them."""
+    data, fit = (each.reshape(-1, *each.shape[-2:]) for each in (data, fit))
     removed = (data - fit).astype(float)
     power = np.mean(removed**2)
     if not power > 0:

@@ -37,6 +37,7 @@ _PHRASES = {
     "stripes": ("Stripes", "Those of the sensor, of about {}, were removed"),
     "noise_left": ("Neighbours", "Averaging with them left {} of the noise"),
     "fallback": ("Check", "The first result had lost detail, so gentler settings were tried ({})"),
+    "share_kept": ("Check", "The whole change would likely have done harm, so a share of {} was kept"),
     "exposures": ("Shadows", "The range is so wide that it was restored at {} exposures"),
     "impulses": ("Wrong pixels", "{} were replaced"),
     "tiles": ("Parts", "Restored in {} overlapping parts"),

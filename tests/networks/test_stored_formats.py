@@ -10,10 +10,12 @@ from pnp.networks.files import to_bytes
 from pnp.networks.judge import load_judge
 from pnp.networks.noise_estimator import load_noise_estimator
 from pnp.networks.recognise import load_network
+from pnp.networks.referee import load_referee
 from pnp.networks.unrolled import UnrolledNetwork, load_unrolled
 
 LOADERS = {
     "judge": load_judge,
+    "referee": load_referee,
     "grey": load_network,
     "coarse-colour": load_network,
     "gauge": load_noise_estimator,

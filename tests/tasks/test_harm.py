@@ -85,15 +85,24 @@ def test_an_estimate_that_swallows_the_scene_gives_way_to_a_gentler_one(scene):
 
 def test_a_doubt_is_given_if_no_attempt_passes(monkeypatch):
     monkeypatch.setattr(attempts, "looks_like_noise", lambda *_, **__: False)
-    monkeypatch.setattr(attempts, "is_futile", lambda _: False)
     with pytest.warns(pnp.InputWarning, match="does not look like noise"):
         result = pnp.denoise(noisy(SCENE, 0.05))
-    assert [each.code for each in result.diagnostics] == ["not-noise"] and "fallback" not in result.settings
+    assert [each.code for each in result.diagnostics] == ["not-noise"] and result.settings["fallback"] == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*does not look like noise")
+def test_a_code_of_single_pixels_is_not_erased():
+    assert rms(pnp.denoise(noisy(code(1), 0.02)).image - code(1)) < 1.06 * 0.02
 
 
 def test_a_frame_that_is_all_coarse_noise_or_all_texture_is_doubted():
     with pytest.warns(pnp.InputWarning, match="fine texture"):
         assert pnp.denoise(ndimage.gaussian_filter(noisy(0 * SCENE, 1), 1)).doubts
+
+
+def test_bars_of_random_greys_are_not_silently_taken_for_stripes():
+    with pytest.warns(pnp.InputWarning, match="fine texture"):
+        assert pnp.denoise(noisy(noisy(np.zeros(128), 0.3, seed=1) + 0 * SCENE, 0.01)).doubts
 
 
 def test_each_sign_is_the_share_of_the_removed_power_that_is_not_noise():
@@ -139,6 +148,13 @@ def test_a_bright_part_does_not_ruin_the_shadows(name):
     lit = SCENE + 300 * ndimage.gaussian_filter(1.0 * (COLUMNS < 24), 1.5)
     alone, beside = (rms((restore(noisy(measure(scene), 0.03)).image - SCENE)[:, 56:]) for scene in (SCENE, lit))
     assert beside < 1.2 * alone
+
+
+def test_neither_exposure_rings_beside_a_far_brighter_part():
+    scene = lattice(9) * np.where(COLUMNS < 40, 500, 1)
+    image = blurred(scene)
+    beside = np.s_[:, 46:56]
+    assert rms((pnp.deblur(image, KERNEL).image - scene)[beside]) < rms((image - scene)[beside])
 
 
 def test_stars_lines_and_objects_are_no_specks():

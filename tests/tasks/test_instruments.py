@@ -88,6 +88,15 @@ def test_stripes_are_removed_in_either_direction(turned):
     assert psnr(result.image, scene) > psnr(pnp.denoise(noisy, sigma=0.05).image, scene) + 2
 
 
+def test_stripes_in_a_small_field_of_view_do_no_harm():
+    rng = np.random.default_rng(0)
+    scene = sample("camera", 160)
+    inside = np.hypot(*(np.indices(scene.shape) - 80)) < 42
+    for image in (rng.normal(scene, 0.02) + rng.normal(0, 0.08, 160) for _ in range(4)):
+        stripes = find_stripes(image * inside)
+        assert stripes is None or np.isfinite(stripes).all()
+
+
 def test_stripes_are_found_among_dense_edges():
     scene = np.kron(rng().integers(0, 2, (48, 48)), np.ones((4, 4)))
     scene = ndimage.rotate(scene, 20, reshape=False, order=0, mode="reflect")

@@ -134,6 +134,11 @@ def test_the_inverse_of_the_transform_has_no_bias(read_variance):
     np.testing.assert_allclose(found, lights, atol=0.02, rtol=1e-3)
 
 
+def test_the_inverse_is_finite_where_read_noise_dwarfs_a_photon():
+    counts = torch.linspace(0, 3e4, 50)
+    np.testing.assert_allclose(anscombe.mean_counts(anscombe.transform(counts), 2e4), counts, atol=1)
+
+
 @pytest.mark.parametrize("restore", [pnp.denoise, partial(pnp.deblur, kernel=np.ones((2, 2)), iterations=3)])
 def test_a_black_label_is_not_lifted_to_the_cameras_offset(restore):
     frame = counted(ndimage.gaussian_filter(GREY, 1), offset=400)

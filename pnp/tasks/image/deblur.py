@@ -202,6 +202,11 @@ class Deblur(ImageTask[Estimates]):
     def axes(self) -> int:
         return 3 if self.psf is not None and self.psf.ndim == 3 else 2
 
+    @property
+    def is_refereed(self) -> bool:
+        """A kernel that was found has passed the judge already."""
+        return self.psf is not None
+
     def search(self, x: Tensor, given: Any, metadata: Metadata) -> blind.Blind:
         white = self._srgb_white(x, given, metadata)
         return self.found or blind.find_kernel(x, white, self.all_data, self.refocus, self.choices)

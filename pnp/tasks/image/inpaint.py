@@ -145,6 +145,10 @@ class Inpaint(ImageTask[Estimates]):
         if self.fill not in FILLS:
             raise InputError(f"The fill must be one of {', '.join(map(repr, FILLS))}, not {self.fill!r}.")
 
+    @property
+    def is_refereed(self) -> bool:
+        return False
+
     def estimates_of(self, image: Any, metadata: Metadata) -> Estimates:
         damaged, marked = with_holes_as_nan(image, self.missing)
         x = only_image(damaged, self.axes, finite=False)
@@ -293,7 +297,7 @@ class Inpaint(ImageTask[Estimates]):
 
 def _known(x: Tensor) -> Tensor:
     known = (x > -torch.inf) & (x < torch.inf)  # unlike `isfinite`, this makes no copy of the image
-    if not known.flatten(1).any(1).all():
+    if not all(plane.any() for plane in known):
         raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
     return known
 

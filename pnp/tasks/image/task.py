@@ -22,6 +22,7 @@ from pnp.tasks.image.layout import each_image, only_image
 from pnp.tasks.image.metadata import NO_METADATA, Metadata
 from pnp.tasks.image.noise_estimate import KINDS
 from pnp.tasks.image.sensor import Defects, find_defects
+from pnp.tasks.image.squares import Mapping, Squares
 
 
 class AnyEstimates(Protocol):
@@ -64,6 +65,11 @@ class ImageTask(ABC, Generic[Estimates]):
         """Of one image: 2, or 3 for a volume."""
         return 2
 
+    @property
+    def is_refereed(self) -> bool:
+        """Whether the input is an answer too, towards which a result can be drawn back."""
+        return True
+
     @abstractmethod
     def estimate(self, x: Tensor, given: Any, metadata: Metadata) -> Estimates: ...
 
@@ -74,6 +80,17 @@ class ImageTask(ABC, Generic[Estimates]):
     def measure(self, scene: Tensor, estimates: Estimates) -> Tensor:
         """The data that a scene would give with no noise and no holes, both in working units."""
         return scene
+
+    def measuring(self, estimates: Estimates) -> Mapping:
+        """`measure`, for any part of the scene."""
+        return lambda part, top, left: self.from_corner(top, left).measure(part, estimates)
+
+    def squares(self, x: Tensor, estimates: Estimates) -> Squares:
+        return Squares(x.shape[1:], estimates.units, self.reach(estimates))
+
+    def as_answer(self, data: Tensor) -> Tensor:
+        """The data as an image of the result's size, with nothing removed and nothing added."""
+        return data
 
     def kind(self, estimates: Estimates) -> Kind:
         """Of the problem that `measure` makes. It counts only if there are no holes."""

@@ -6,8 +6,10 @@ from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
+from scipy import ndimage
 from torch import Tensor
 
+from pnp._tensors import constant
 from pnp.automatic.arrays import with_image, working
 from pnp.automatic.callbacks import shown_as, synthesised
 from pnp.automatic.check import SHARE_OF_SIGNAL, check
@@ -55,6 +57,7 @@ TUNED = Tuned()
 
 _FACTORS = (2, 3, 4)
 _LEAST_SIGMA = 0.3 / 255  # the rounding of 8-bit data
+_SPLINE_REACH = 8  # pixels; from there on, a pixel has under a ten-thousandth of the say
 _STEPS = 24  # most of the large image is unmeasured, and fills in a little at each step
 _AVERAGED = 0.5  # each orientation guesses the detail differently, so many are worth averaging
 _PRIOR_REACH = 48  # pixels of the large image; a tile's margin has this, and the kernel's reach
@@ -192,12 +195,27 @@ class Upscale(ImageTask[Estimates]):
         small = Downsample(wider.shape[1:], factor, self.psf)(wider)
         return small[:, reach : small.shape[1] - reach, reach : small.shape[2] - reach]
 
+    def as_answer(self, data: Tensor) -> Tensor:
+        return _by_spline(_by_spline(data, int(self.factor)).mT, int(self.factor)).mT
+
     def reach(self, estimates: Estimates) -> int:
         factor = int(self.factor)
         return Downsample((factor, factor), factor, self.psf).margin
 
     def kind(self, estimates: Estimates) -> Kind:
         return Kind.REDUCTION
+
+
+def _by_spline(x: Tensor, factor: int) -> Tensor:
+    """The rows of (C, H, W), made longer by a cubic spline."""
+    point = np.eye(2 * _SPLINE_REACH + 1)[_SPLINE_REACH]
+    response = ndimage.zoom(point, factor, mode="grid-wrap", grid_mode=True)
+    taps = constant(response.reshape(-1, factor)[::-1].copy(), x)  # a column for each place within a pixel
+    wider = mirrored(x, [0, _SPLINE_REACH])
+    large = x.new_zeros(*x.shape, factor)
+    for start, shares in enumerate(taps):
+        large.addcmul_(wider[..., start : start + x.shape[-1], None], shares)
+    return large.flatten(-2)
 
 
 def _open_reduction(frame: tuple[int, ...], factor: int, kernel: np.ndarray | None, reach: int) -> Operator:
