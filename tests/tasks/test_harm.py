@@ -157,6 +157,14 @@ def test_neither_exposure_rings_beside_a_far_brighter_part():
     assert rms((pnp.deblur(image, KERNEL).image - scene)[beside]) < rms((image - scene)[beside])
 
 
+def test_soft_beads_without_noise_are_not_erased():
+    points = np.zeros(SCENE.shape)
+    points[*np.random.default_rng(0).integers(8, 120, (2, 8))] = 1
+    scene = ndimage.gaussian_filter(points, 2, truncate=8)
+    image = blurred(scene)
+    assert rms(pnp.deblur(image, KERNEL).image - scene) < rms(image - scene)
+
+
 def test_stars_lines_and_objects_are_no_specks():
     image = noisy(np.zeros((1, 128, 128)), 1)
     assert find_specks(image + 900 * np.exp(-((ROWS - 40.5) ** 2 + (COLUMNS - 40) ** 2))) is None

@@ -10,8 +10,11 @@ import pnp
 from pnp import io
 from pnp.automatic.options import Choices
 from pnp.automatic.scaling import Units
+from pnp.diagnostics import doubt
 from pnp.jobs.summary import sentence
-from pnp.tasks.image import attempts
+from pnp.solvers import Result
+from pnp.tasks.image import attempts, restraint
+from pnp.tasks.image.metadata import NO_METADATA
 from pnp.tasks.image.squares import Squares
 from pnp.tasks.image.upscale import Upscale
 from tests.support import sample
@@ -52,6 +55,18 @@ def test_speckle_is_not_sharpened_with_the_scene(monkeypatch):
     assert refereed < 1.06 * rms(ndimage.zoom(small, 2, mode="reflect", grid_mode=True) - truth)
     monkeypatch.setattr(attempts, "restrain", lambda *_: None)
     assert rms(pnp.upscale(small).image - truth) > 1.1 * refereed
+
+
+@pytest.mark.parametrize(("kernel", "codes"), [(None, []), (np.ones((2, 2)), ["misfit"])])
+def test_a_misfit_is_still_told_of_only_if_the_user_gave_the_kernel(monkeypatch, kernel, codes):
+    monkeypatch.setattr(restraint, "rounded", lambda _: 0.25)
+    task = Upscale(kernel=kernel, choices=Choices())
+    x = torch.from_numpy(SCENE[None, :64, :64])
+    result = Result.direct(task.as_answer(x) + 1)
+    result.diagnostics = [doubt("misfit", "The image misses the data.")]
+    restraint.restrain(result, x, task, task.estimates_of(x, NO_METADATA))
+    torch.testing.assert_close(result.image, task.as_answer(x) + 0.25)
+    assert [each.code for each in result.diagnostics] == codes
 
 
 def test_the_summary_says_so():

@@ -11,6 +11,7 @@ from pnp.automatic.arrays import with_image
 from pnp.networks.referee import bundled_referee
 from pnp.networks.referee_evidence import Comparison, Evidence, evidence_of
 from pnp.solvers import Result
+from pnp.tasks.image.removed import NOT_NOISE, NOTHING_LEFT
 
 Task = Any  # an `ImageTask`, whose module imports this one
 
@@ -19,13 +20,18 @@ _NEARLY = 0.2  # a share this near to all or nothing is taken as that; on simula
 
 
 def restrain(result: Result, x: Tensor, task: Task, estimates: Any) -> None:
-    """`x` is the data."""
+    """`x` is the data. Doubts of an image that is given up go with it."""
     if not task.squares(x, estimates).exist:
         return
     share = float(rounded(bundled_referee()(evidence_for(result.image, x, task, estimates))))
-    if share < 1:
-        with_image(result, task.as_answer(x).to(result.image).lerp(result.image, share))
-        result.settings["share_kept"] = round(share, 2)
+    if share == 1:
+        return
+    with_image(result, task.as_answer(x).to(result.image).lerp(result.image, share))
+    result.settings["share_kept"] = round(share, 2)
+    outdated = {NOT_NOISE.code, NOTHING_LEFT.code} if share == 0 else set()
+    if task.guesses_model:  # or else the user should still hear that theirs does not fit
+        outdated.add("misfit")
+    result.diagnostics = [each for each in result.diagnostics if each.code not in outdated]
 
 
 def rounded(shares: Tensor) -> Tensor:

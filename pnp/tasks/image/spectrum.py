@@ -128,7 +128,9 @@ def fit_spectrum(
         low_error = _error_in_band(power[is_low], gain[is_low], features[:, is_low], kernel_error)
         kernel_error = max(kernel_error, min(low_error, MOST_LOW_ERROR * float((kernel**2).sum())))
     roughness = (4 * np.sin(np.pi * frequencies) ** 2).sum(0)
-    return Spectrum(gain, fit.scene, roughness, kernel_error, fit.variance**0.5)
+    # A smooth scene without noise is fitted by so steep a power law that it runs far past the data at low frequencies.
+    scene = np.minimum(fit.scene, LARGEST_RATIO * power.max())
+    return Spectrum(gain, scene, roughness, kernel_error, fit.variance**0.5)
 
 
 def _error_in_band(power: np.ndarray, gain: np.ndarray, features: np.ndarray, overall: float) -> float:

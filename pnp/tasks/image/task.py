@@ -70,6 +70,11 @@ class ImageTask(ABC, Generic[Estimates]):
         """Whether the input is an answer too, towards which a result can be drawn back."""
         return True
 
+    @property
+    def guesses_model(self) -> bool:
+        """Whether `measure` is only what is usual, and nothing that the user has said."""
+        return False
+
     @abstractmethod
     def estimate(self, x: Tensor, given: Any, metadata: Metadata) -> Estimates: ...
 

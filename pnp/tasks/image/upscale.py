@@ -150,6 +150,10 @@ class Upscale(ImageTask[Estimates]):
         """The given kernel, checked."""
         return None if self.kernel is None else unit_kernel(self.kernel)
 
+    @property
+    def guesses_model(self) -> bool:
+        return self.kernel is None
+
     def estimate(self, x: Tensor, given: Any, metadata: Metadata) -> Estimates:
         channels, height, width = x.shape
         check_size("The enlarged image", [channels, int(self.factor) * height, int(self.factor) * width])
