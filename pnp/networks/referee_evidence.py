@@ -20,6 +20,7 @@ CELL_FEATURES = 112
 WHOLE_FEATURES = 21
 
 _CELLS = 3  # along a square's side
+_MOST_PLANES = 12  # in which noise is measured again; more would add only time
 _BANDS = 3  # octaves
 _FAINT = 1e-4  # of the range; added to every level, so that its logarithm stays finite
 
@@ -108,7 +109,8 @@ def _smoothed(images: Tensor, step: int) -> Tensor:
 
 def _of_the_whole(comparison: Comparison, noise: Noise, is_blurred: bool) -> list[float]:
     removed = inspect_removed(comparison.data, comparison.fit)
-    data, fit = (each.reshape(-1, *each.shape[-2:]) for each in (comparison.data, comparison.fit))
+    planes = [each.reshape(-1, *each.shape[-2:]) for each in (comparison.data, comparison.fit)]
+    data, fit = (each[:: math.ceil(len(each) / _MOST_PLANES)] for each in planes)
     levels = [noise.sigma, removed.floor, removed.detail, removed.contrast]
     levels += [noise_level(data), quietest_noise(data), noise_level(fit), quietest_noise(fit)]
     kinds = [isinstance(noise, kind) for kind in (PhotonNoise, CoarseNoise, NonGaussianNoise)]

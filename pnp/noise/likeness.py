@@ -87,8 +87,9 @@ def _at_edges(removed: np.ndarray, detail: np.ndarray, fit: np.ndarray) -> float
 
 def _two_levels(removed: np.ndarray, fit: np.ndarray) -> float:
     """A Gaussian's kurtosis is 3, and that of two equally common values 1."""
-    variances = removed.var((1, 2))
-    fourth = np.mean((removed - removed.mean((1, 2), keepdims=True)) ** 4, (1, 2))
+    squares = (removed - removed.mean((1, 2), keepdims=True)) ** 2
+    variances = squares.mean((1, 2))
+    fourth = np.mean(squares**2, (1, 2))
     shares = np.sqrt(((3 - fourth / (variances**2 + np.finfo(float).tiny)) / 2).clip(0, 1))
     return float(np.sum(shares * variances * (variances > fit.var((1, 2)))) / (variances.sum() + np.finfo(float).tiny))
 
