@@ -57,7 +57,8 @@ def denoise_directly(measurement: Measurement, choices: Choices) -> Tensor:
     noise = measurement.noise
     if isinstance(noise, NonGaussianNoise) and choices.prior in (None, "cnn"):
         shares = {name: share for name, share in noise.mixture._asdict().items() if share}
-        candidates = Candidates(measurement, choices, _MIXTURE_PASSES // len(shares))
+        needed = {*shares, "coarse"} if "gaussianised" in shares else shares
+        candidates = Candidates(measurement, choices, _MIXTURE_PASSES // len(needed))
         image = torch.stack([share * getattr(candidates, name) for name, share in shares.items()]).sum(0)
     else:
         is_average = noise is not None and noise.left is not None  # whose slices have each had their passes

@@ -9,6 +9,7 @@ from functools import lru_cache, wraps
 from os import PathLike
 from typing import Any, TypedDict, TypeVar, cast
 
+import torch
 from torch import Tensor, nn
 
 from pnp import solvers
@@ -74,7 +75,8 @@ def with_shared_keywords(function: Function) -> Function:
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         check_keywords(function.__name__, keywords, [*named, *Options.__annotations__])
-        return function(*arguments, **keywords)
+        with torch.autocast("cpu", enabled=False):  # the caller's would round the estimates, which are made there
+            return function(*arguments, **keywords)
 
     return cast(Function, checked)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from pnp._devices import in_precision
 from pnp.automatic.arrays import with_image
@@ -70,5 +69,5 @@ def _brightest_object(x: Tensor) -> float:
     """The highest level that fills 2×2 pixels: stars on a dark ground set the scale, and hot pixels do not."""
     if x.ndim < 2 or min(x.shape[-2:]) < 2:
         return -np.inf
-    planes = x.reshape(-1, 1, *x.shape[-2:])
-    return max(-float(F.max_pool2d(-plane, 2).min()) for plane in planes)
+    rows = torch.minimum(x[..., :-1:2, :], x[..., 1::2, :])
+    return float(torch.minimum(rows[..., :-1:2], rows[..., 1::2]).max())

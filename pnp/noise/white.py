@@ -1,6 +1,7 @@
 """The level of noise in an image. `planes` is (planes, H, W), and levels are in its units."""
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 
 # All the numbers here are judgements, unless a comment derives them.
@@ -44,11 +45,9 @@ def sample_patches(planes: np.ndarray, side: int) -> np.ndarray:
     windows = sliding_window_view(planes, (side, side), axis=(1, 2))
     places = windows.shape[:3]
     count = int(np.prod(places))
-    if count > MOST_PATCHES:
-        generator = np.random.default_rng(0)
-        chosen = generator.integers(count, size=MOST_PATCHES)
-    else:
-        chosen = np.arange(count)
+    if count <= MOST_PATCHES:
+        return windows.reshape(count, -1)
+    chosen = np.random.default_rng(0).integers(count, size=MOST_PATCHES)
     return windows[np.unravel_index(chosen, places)].reshape(len(chosen), -1)
 
 
@@ -62,7 +61,7 @@ def patch_variance(patches: np.ndarray) -> tuple[float, float]:
     if used.sum() < LEAST_PATCHES * pixels:
         return 0.0, 0.0
 
-    variance = _smallest_variance(patches[used])
+    variance = _smallest_variance(patches if used.all() else patches[used])
     quiet = used & (energy < max(QUIET_ENERGY * pixels * variance, np.quantile(energy[used], LEAST_QUIET_SHARE)))
     if quiet.sum() > LEAST_QUIET_PATCHES * pixels:
         used = quiet
@@ -72,7 +71,8 @@ def patch_variance(patches: np.ndarray) -> tuple[float, float]:
 
 def _smallest_variance(patches: np.ndarray) -> float:
     """Drop the largest eigenvalues until the rest lie evenly about their mean, as noise's do."""
-    covariance = (patches.T @ patches).astype(float) / len(patches)
+    rows = torch.from_numpy(patches)  # NumPy's threads would go on spinning, on the cores that the network needs next
+    covariance = (rows.T @ rows).numpy().astype(float) / len(patches)
     eigenvalues = np.linalg.eigvalsh(covariance)[1:].clip(0)  # the first, 0, is the mean's
     counts = np.arange(1, len(eigenvalues) + 1)  # of the smallest
     means = eigenvalues.cumsum() / counts

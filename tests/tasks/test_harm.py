@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 import pnp
@@ -205,3 +206,11 @@ def test_sparse_counts_keep_their_flux(photons, noise):
     result = pnp.denoise(counts, noise=noise)
     assert result.image.sum() == pytest.approx(counts.sum(), rel=0.05)
     assert rms(result.image - light) < 0.5 * rms(counts - light)
+
+
+@pytest.mark.parametrize("task", [pnp.denoise, lambda image: pnp.deblur(image, np.ones((3, 3))), pnp.upscale])
+def test_the_callers_autocast_changes_nothing(task):
+    image = np.random.default_rng(0).normal(np.kron(np.eye(4), np.ones((16, 16))), 0.1).astype(np.float32)
+    with torch.autocast("cpu"):
+        inside = task(image).image
+    assert np.array_equal(inside, task(image).image)

@@ -3,6 +3,7 @@
 Each has been denoised alone first. Those results give the motion and the likeness, and the noisy data are averaged.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,6 +33,8 @@ _LIKENESS_WINDOW = 2.5
 _DETAIL_WIDTH = 8
 _SAME_NOISE = 1.1  # the residuals of equally noisy slices differ by up to this factor
 _MOST_NOISE = 1e3
+_LEAST_SPAN = 1e-12
+_REDUCTION = 4
 _LEAST_CORRELATION = 0.6  # of two slices' detail, or they are unrelated pages
 
 
@@ -53,7 +56,8 @@ def averaged(own: Slice, others: Sequence[Slice], sigma: np.ndarray) -> tuple[np
         return None
     # Slices may share their noise, as those of a reconstruction or a compressed film do.
     residuals = np.stack([((each.data - each.denoised) / sigma).ravel() for each in slices])
-    products = (residuals @ residuals.T).astype(float)
+    # By einsum, since the threads of a matrix product go on spinning, on the cores that the network needs next.
+    products = np.einsum("ip,jp", residuals, residuals).astype(float)
     lengths = np.sqrt(products.diagonal()) + np.finfo(np.float32).tiny
     correlations = (products / np.outer(lengths, lengths)).clip(0).astype(np.float32)
     np.fill_diagonal(correlations, 1)
@@ -61,7 +65,7 @@ def averaged(own: Slice, others: Sequence[Slice], sigma: np.ndarray) -> tuple[np
     weights = _weights(slices, sigma, levels)
     change = sum(weight * (each.data - own.data) for weight, each in zip(weights, slices, strict=True))
     noises = weights * levels[:, None, None]
-    left = np.sqrt(np.sum(noises * np.tensordot(correlations, noises, 1), 0))
+    left = np.sqrt(np.sum(noises * np.einsum("ij,jhw->ihw", correlations, noises), 0))
     return np.asarray(change), left * (TUNED.level + (1 - TUNED.level) * left**2)
 
 
@@ -72,7 +76,8 @@ def _aligned(other: Slice, own: Slice, sigma: np.ndarray) -> Slice:
     target = own.denoised.mean(0)
     source = other.denoised.mean(0)
     low, high = np.quantile(target[::2, ::2], (0.002, 0.998))
-    as_bytes = [np.interp(plane, (low, high), (0, 255)).astype(np.uint8) for plane in (target, source)]
+    gain = 255 / max(high - low, _LEAST_SPAN)
+    as_bytes = [((plane - low) * gain).clip(0, 255).astype(np.uint8) for plane in (target, source)]
     search = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     search.setPatchSize(_FLOW_PATCH)
     search.setPatchStride(_FLOW_PATCH // 2)
@@ -81,23 +86,24 @@ def _aligned(other: Slice, own: Slice, sigma: np.ndarray) -> Slice:
 
     rows, columns = np.indices(sigma.shape, np.float32)
     places = np.dstack([columns, rows])
-    moved = cv2.remap(source, places + flow, np.zeros(0), cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
-    before, after = (_blurred(((plane - target) / sigma) ** 2, _FLOW_WINDOW) for plane in (source, moved))
-    helps = after < TUNED.flow_gain * before
+    moved = _sampled(source, places + flow, cv2.INTER_CUBIC)
+    before, after = (((plane - target) / sigma) ** 2 for plane in (source, moved))
+    helps = _widely_blurred(after - TUNED.flow_gain * before, _FLOW_WINDOW) < 0
     if not helps.any():
         return other
     places += flow * helps[..., None]
-    return Slice(*(np.stack([_sampled(plane, places) for plane in image]) for image in other))
+    data = [_sampled(plane, places, cv2.INTER_LANCZOS4) for plane in other.data]  # which keeps the noise nearly white
+    denoised = [_sampled(plane, places, cv2.INTER_CUBIC) for plane in other.denoised]
+    return Slice(np.stack(data), np.stack(denoised))
 
 
-def _sampled(plane: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Lanczos's kernel keeps the noise nearly white."""
-    return cv2.remap(plane, places, np.zeros(0), cv2.INTER_LANCZOS4, borderMode=cv2.BORDER_REFLECT)
+def _sampled(plane: np.ndarray, places: np.ndarray, interpolation: int) -> np.ndarray:
+    return cv2.remap(plane, places, np.zeros(0), interpolation, borderMode=cv2.BORDER_REFLECT)
 
 
 def _is_related(other: Slice, own: Slice, sigma: np.ndarray) -> bool:
     planes = [each.denoised.mean(0) for each in (own, other)]
-    first, second = ((plane - _blurred(plane, _DETAIL_WIDTH)) / sigma for plane in planes)
+    first, second = ((plane - _widely_blurred(plane, _DETAIL_WIDTH)) / sigma for plane in planes)
     difference = np.mean((first - second) ** 2) - TUNED.chance_difference
     return bool(difference < (1 - _LEAST_CORRELATION) * np.mean(first**2 + second**2))
 
@@ -134,3 +140,10 @@ def _weights(slices: Sequence[Slice], sigma: np.ndarray, levels: np.ndarray) -> 
 
 def _blurred(plane: np.ndarray, width: float) -> np.ndarray:
     return cv2.GaussianBlur(plane, (0, 0), width, borderType=cv2.BORDER_REFLECT)
+
+
+def _widely_blurred(plane: np.ndarray, width: float) -> np.ndarray:
+    """At a reduced size, which costs far less."""
+    size = plane.shape[::-1]
+    small = cv2.resize(plane, [math.ceil(side / _REDUCTION) for side in size], interpolation=cv2.INTER_AREA)
+    return cv2.resize(_blurred(small, width / _REDUCTION), size)

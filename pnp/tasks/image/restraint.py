@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from pnp import _openmp
 from pnp.automatic.arrays import with_image
 from pnp.networks.referee import bundled_referee
 from pnp.networks.referee_evidence import Comparison, Evidence, evidence_of
@@ -20,7 +21,8 @@ def restrain(result: Result, x: Tensor, task: Task, estimates: Any) -> None:
     """`x` is the data. Doubts of an image that is given up go with it."""
     if not task.squares(x, estimates).exist:
         return
-    share = float(rounded(bundled_referee()(evidence_for(result.image, x, task, estimates))))
+    with _openmp.alone():  # the squares are too small to share out
+        share = float(rounded(bundled_referee()(evidence_for(result.image, x, task, estimates))))
     if share == 1:
         return
     with_image(result, task.as_answer(x).to(result.image).lerp(result.image, share))
