@@ -27,7 +27,7 @@ from pnp.networks.referee import Referee
 from pnp.networks.referee_evidence import Evidence, cell_means
 from pnp.tasks.image.attempts import harmless, plain_attempt
 from pnp.tasks.image.metadata import NO_METADATA
-from pnp.tasks.image.restraint import evidence_for, rounded
+from pnp.tasks.image.restraint import evidence_for, rounded, some_of
 
 _IN_A_FILE = 200  # problems
 _CELLS = 144  # of each problem; a small image repeats its own
@@ -81,7 +81,7 @@ def trial_of(problem: Problem) -> Trials | None:
         return None
     evidence = evidence_for(result.image, defects.mended, task, estimates)
     images = (task.as_answer(defects.mended), result.image, truth)
-    plain, restored, true = (torch.from_numpy(squares.of(image)) for image in images)
+    plain, restored, true = (torch.from_numpy(some_of(squares.of(image))) for image in images)
     before = cell_means((true - plain).square()).flatten()
     mended = cell_means((true - plain) * (restored - plain)).flatten()
     invisible = torch.full_like(before, (_INVISIBLE / estimates.units.scale) ** 2)

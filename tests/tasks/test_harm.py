@@ -12,11 +12,13 @@ from pnp import io
 from pnp.automatic.options import Choices
 from pnp.noise.likeness import inspect_removed
 from pnp.noise.masks import masked_region
-from pnp.noise.models import CoarseNoise
+from pnp.noise.models import CoarseNoise, NonGaussianNoise, PhotonNoise
+from pnp.noise.profile import Profile
 from pnp.noise.specks import find_specks
 from pnp.tasks.image import attempts
 from pnp.tasks.image.denoise import Denoise
 from pnp.tasks.image.metadata import Metadata
+from pnp.tasks.image.removed import expected_in
 from tests.support import sample
 
 SCENE = sample("camera", 128)
@@ -214,3 +216,12 @@ def test_the_callers_autocast_changes_nothing(task):
     with torch.autocast("cpu"):
         inside = task(image).image
     assert np.array_equal(inside, task(image).image)
+
+
+def test_the_check_expects_the_noise_of_the_squares_that_it_sees():
+    squares = np.full((2, 1, 8, 8), 0.4, np.float32)
+    counts = PhotonNoise(0.1, mean=0.1)
+    assert expected_in(squares, counts).sigma == pytest.approx(0.2)
+    uneven = CoarseNoise(0.05, profile=Profile(0, 0.8, torch.tensor([0.0, 0.3])))
+    assert expected_in(squares, uneven).sigma == pytest.approx(0.15)
+    assert expected_in(squares, NonGaussianNoise(0.05, usual=counts)).sigma == pytest.approx(0.2)

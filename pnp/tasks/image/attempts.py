@@ -8,7 +8,6 @@ from pnp.automatic.callbacks import shown_as
 from pnp.diagnostics import silenced
 from pnp.errors import Cancelled
 from pnp.noise.likeness import inspect_removed
-from pnp.noise.models import PhotonNoise
 from pnp.solvers import Result
 from pnp.tasks.image.exposures import EXPOSURES, only_shadows, shadows_ceiling, with_shadows
 from pnp.tasks.image.layout import laid_out_as
@@ -17,6 +16,7 @@ from pnp.tasks.image.removed import (
     NOT_NOISE,
     NOTHING_LEFT,
     carries_flux,
+    expected_in,
     is_all_there_was,
     looks_like_noise,
     with_flux,
@@ -87,10 +87,9 @@ def harmless(first: Attempt, given: Any, metadata: Metadata) -> Attempt:
         squares = task.squares(x, estimates)
         if not squares.exist:
             return attempt
-        removed = inspect_removed(*squares.data_and_fit(x, result.image, task.measuring(estimates)))
-        noise = estimates.noise
-        if isinstance(noise, PhotonNoise):  # the estimates may be those of a dimmer or a brighter frame
-            noise = noise.under(float(estimates.units.inward(x.detach()).nanmean()))
+        data, fit = squares.data_and_fit(x, result.image, task.measuring(estimates))
+        removed = inspect_removed(data, fit)
+        noise = expected_in(fit, estimates.noise)
         if looks_like_noise(removed, noise, task.model_error, is_guess=0 < fallback < _GENTLER_ATTEMPTS):
             if carries_flux(removed, estimates.noise):
                 with_image(result, with_flux(result.image, x, moves_light=bool(task.model_error)))

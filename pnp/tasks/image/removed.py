@@ -1,7 +1,9 @@
 """The check that all tasks on images share: what was removed must look like noise."""
 
 import math
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -34,6 +36,18 @@ NOTHING_LEFT = doubt(
     "nothing-left",
     "Nearly all of the image's contrast was removed as noise; if it shows a fine texture, give sigma.",
 )
+
+
+def expected_in(squares: np.ndarray, noise: Noise) -> Noise:
+    """The squares may be brighter or dimmer than their image, and that may be another frame than was measured."""
+    if isinstance(noise, PhotonNoise):
+        return noise.under(float(squares.mean()))
+    sigmas = [noise.sigma]
+    if isinstance(noise, CoarseNoise) and noise.profile is not None:
+        sigmas.append(float(noise.profile.at(torch.from_numpy(squares.mean(1))).square().mean().sqrt()))
+    if isinstance(noise, NonGaussianNoise) and noise.usual is not None:  # unfamiliar noise may be read too low
+        sigmas.append(expected_in(squares, noise.usual).sigma)
+    return replace(noise, sigma=max(sigmas))
 
 
 def looks_like_noise(removed: Removed, noise: Noise, model_error: float, is_guess: bool = False) -> bool:

@@ -1,7 +1,9 @@
 """A result is drawn back towards its input, as far as the referee expects its changes to be for the worse."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from pnp.tasks.image.removed import NOT_NOISE, NOTHING_LEFT
 
 Task = Any  # an `ImageTask`, whose module imports this one
 
+_MOST_SQUARES = 16  # as the referee was trained
 _NEARLY = 0.2  # a share this near to all or nothing is taken as that; on simulations, the rounding costs nothing
 
 
@@ -37,10 +40,14 @@ def rounded(shares: Tensor) -> Tensor:
     return torch.where((shares - shares.round()).abs() < _NEARLY, shares.round(), shares)
 
 
+def some_of(squares: np.ndarray) -> np.ndarray:
+    return squares[:: math.ceil(len(squares) / _MOST_SQUARES)]
+
+
 def evidence_for(image: Tensor, x: Tensor, task: Task, estimates: Any) -> Evidence:
     """Of the result `image` for the data `x`."""
     squares = task.squares(x, estimates)
     data, fit = squares.data_and_fit(x, image, task.measuring(estimates))
     plain = squares.of(x, lambda part, *_: task.as_answer(part))
-    comparison = Comparison(data, fit, plain, squares.of(image))
+    comparison = Comparison(*map(some_of, (data, fit, plain, squares.of(image))))
     return evidence_of(comparison, estimates.noise, is_blurred=squares.reach > 0 and image.shape == x.shape)

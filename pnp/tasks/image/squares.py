@@ -16,7 +16,6 @@ Mapping = Callable[[Tensor, int, int], Tensor]  # of a part of an image, with it
 
 _WINDOW = 4 * SIDE  # pixels a side
 _MOST_WINDOWS_A_SIDE = 3
-_MOST_SQUARES = 16  # as the referee was trained
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Squares:
             lengths = [span.stop - span.start for span in (rows, columns)]
             for box in product(*map(self._spans, lengths)):
                 squares.append(mapped[:, *_enlarged(mapped.shape[1] // lengths[0], *box)])
-        return np.stack(squares[:: math.ceil(len(squares) / _MOST_SQUARES)])
+        return np.stack(squares)
 
     def data_and_fit(self, x: Tensor, image: Tensor, measure: Mapping) -> tuple[np.ndarray, np.ndarray]:
         """Of the data `x`, and of what the result predicts of them. In holes, both are the same."""
