@@ -73,11 +73,17 @@ class Frame:
         return torch.stack([down, across])
 
     def equations(self, edges: Tensor, side: int, for_each_part: bool = False) -> "Equations":
-        axes = (0,) if for_each_part else (0, 1)
-        spectra = rfft2(edges)
-        own = irfft2((spectra.real**2 + spectra.imag**2).sum(axes), self.shape)
-        shared = irfft2((spectra.conj() * rfft2(torch.stack(_gradient(self.data)))).sum(axes), self.shape)
-        return Equations(_around_zero(own, side - 1), _around_zero(shared, side // 2))
+        return equations_of(edges, self.data, side, for_each_part)
+
+
+def equations_of(edges: Tensor, data: Tensor, side: int, for_each_part: bool = False) -> "Equations":
+    """For the gradients of a scene, (2, N, H, W), and its periodic data."""
+    shape = data.shape[1:]
+    axes = (0,) if for_each_part else (0, 1)
+    spectra = rfft2(edges)
+    own = irfft2((spectra.real**2 + spectra.imag**2).sum(axes), shape)
+    shared = irfft2((spectra.conj() * rfft2(gradient_of(data))).sum(axes), shape)
+    return Equations(_around_zero(own, side - 1), _around_zero(shared, side // 2))
 
 
 class Equations:
@@ -109,6 +115,10 @@ class Equations:
 
     def _product(self, response: Tensor, kernel: Tensor) -> Tensor:
         return irfft2(response * rfft2(kernel, self.shape), self.shape)[..., : self.side, : self.side]
+
+
+def gradient_of(x: Tensor) -> Tensor:
+    return torch.stack(_gradient(x))
 
 
 def _gradient(x: Tensor) -> list[Tensor]:

@@ -10,12 +10,13 @@ from pnp.noise.white import noise_level
 from pnp.tasks.image.blind import kernels
 from pnp.tasks.image.blind.defocus import Round, likeliest_round
 from pnp.tasks.image.blind.judge import Judge, Verdict, width_of
-from pnp.tasks.image.blind.page import find_page_kernel
+from pnp.tasks.image.blind.page import clean_page, find_page_kernel
 from pnp.tasks.image.blind.parts import telling_parts
 from pnp.tasks.image.blind.photograph import Photograph
 from pnp.tasks.image.blind.pyramid import RATIO, Level
 from pnp.tasks.image.blind.roll.search import LEAST_SIDE, find_roll
 from pnp.tasks.image.blind.shake import CONTRAST, find_shakes
+from pnp.tasks.image.blind.smooth_fields import may_be_smooth_field
 
 SMALLEST_SIDE = 48
 
@@ -23,8 +24,6 @@ SMALLEST_SIDE = 48
 _LEAST_GAIN = 0.3
 _LEAST_AGREEMENT = 0.75
 _AGREEMENT_IF_SLIGHT = 0.9  # a slight blur is the hardest to tell from a scene's own softness
-_PLAIN_LOSS = -1.0
-_LEAST_KURTOSIS = 4.0  # a Gaussian's is 3
 _ENOUGH = 3.0  # the slower searches are not made then
 # Where the judge sees little difference, the simpler kernel wins, or the one that the likelihood prefers.
 _ROUND, _SHAKE, _RUNNER_UP, _PAGE, _PATH = 0.0, -0.25, -0.65, 0.15, -0.5
@@ -52,13 +51,22 @@ class Candidate(NamedTuple):
     report: dict[str, Any]
     verdict: Verdict
     favour: float  # dB
+    cleans_paper: bool = False
+    is_proven: bool = False  # by that paper; in dense print, the judge's quick deconvolution shows it little
 
     @property
     def merit(self) -> float:
         """A kernel that sharpens some parts and spoils others has none, whatever it gains on average."""
+        if self.is_proven:
+            return np.inf
         least_agreement = _AGREEMENT_IF_SLIGHT if width_of(self.kernel) < _SLIGHT else _LEAST_AGREEMENT
         is_sure = self.verdict.gain + max(self.favour, 0) > _LEAST_GAIN and self.verdict.agreement > least_agreement
         return self.verdict.gain + self.favour if is_sure else -np.inf
+
+    @property
+    def hints_at_blur(self) -> bool:
+        """It may be too wide for a photograph that looks sharp, but so does one that shows everything twice."""
+        return self.cleans_paper or self._replace(verdict=self.verdict._replace(discount=0.0)).merit > -np.inf
 
 
 def find_blur(photo: Photograph, check: Callable[[], None]) -> Found:
@@ -72,14 +80,20 @@ def find_blur(photo: Photograph, check: Callable[[], None]) -> Found:
         if max(each.merit for each in candidates) > _ENOUGH:
             break
     best = max(candidates, key=lambda each: each.merit)
-    if best.merit == -np.inf or (width_of(best.kernel) < _SLIGHT and _trouble(judge) == "uneven"):
+    if best.merit == -np.inf:
+        return left_alone(judge, may_be_blurred=any(each.hints_at_blur for each in candidates))
+    if best.is_proven:
+        return Found.of(best.kernel, best.report)
+    if width_of(best.kernel) < _SLIGHT and _trouble(judge) == "uneven":
         return left_alone(judge)
+    if may_be_smooth_field(photo, best.kernel):
+        return left_alone(judge, may_be_blurred=True)
     sureness = {"expected_gain": round(best.verdict.gain, 1), "agreement": round(best.verdict.agreement, 2)}
     return Found.of(best.kernel, best.report | sureness)
 
 
-def left_alone(judge: Judge) -> Found:
-    return Found(np.ones((1, 1)), {"blur": "none"}, _trouble(judge))
+def left_alone(judge: Judge, may_be_blurred: bool = False) -> Found:
+    return Found(np.ones((1, 1)), {"blur": "none"}, _trouble(judge) or ("unexplained" if may_be_blurred else None))
 
 
 def _trouble(judge: Judge) -> str | None:
@@ -106,9 +120,6 @@ def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidat
 
     likeliest, *others = find_shakes(parts, noise, check)
     shakes = [judged(likeliest, _SHAKE), *(judged(kernel, _RUNNER_UP) for kernel in others)]
-    if shakes[0].verdict.gain < _PLAIN_LOSS and not has_edges(photo):
-        yield shakes[:1]  # a smooth field is the blur of many a rougher one, so some kernel would always seem to fit
-        return
     if photo.is_encoded and shakes[0].merit == -np.inf:
         # In light, the ringing of lamps is magnified in the shadows. The solver then keeps the curve, and so may we.
         as_shown = Photograph(photo.shown(photo.light), photo.valid, is_encoded=False)
@@ -118,12 +129,13 @@ def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidat
     if blur is not None and blur.radius and rounds[0].merit > -np.inf:
         yield rounds  # the zeros of the spectrum have settled it, more exactly than the judge could
         return
-    yield shakes + rounds
-
     page = find_page_kernel(parts, likeliest, check)
     if page is not None:
         shakes.append(judged(page, _PAGE))
-        yield shakes[-1:]
+    cleaning = clean_page(parts, likeliest if page is None else page, check)
+    if cleaning is not None:
+        shakes.append(judged(cleaning.kernel, _PAGE)._replace(cleans_paper=True, is_proven=cleaning.is_proven))
+    yield shakes + rounds
 
     # One pattern can mislead the search of the whole frame, but seldom that of all its parts.
     if min(photo.shape) >= LEAST_SIDE:
@@ -135,13 +147,6 @@ def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidat
         else:
             report = {"blur": "rolled shake", "roll": round(roll.corner_shift, 1)}
             yield [Candidate(roll.grid, report, roll.verdict, _PATH)]
-
-
-def has_edges(photo: Photograph) -> bool:
-    """Whether its slopes have heavier tails than a Gaussian's. A small copy has little noise."""
-    small = photo.shown(photo.smaller(4).light)
-    slopes = [each - each.mean() for each in (small.diff(dim=0), small.diff(dim=1))]
-    return any(each.pow(4).mean() > _LEAST_KURTOSIS * each.square().mean() ** 2 for each in slopes)
 
 
 def _described(blur: Round) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from pnp.tasks.image.blind.edges import Paper
-from pnp.tasks.image.blind.kernels import centred, point, tidied, with_side, zoomed
+from pnp.tasks.image.blind.kernels import centred, point, tidied, trimmed, with_side, zoomed
+from pnp.tasks.image.blind.paper import Cleaning, cleaning_of
 from pnp.tasks.image.blind.pyramid import RATIO, Level
 from pnp.tasks.image.blind.shake import CONTRAST
 
@@ -29,15 +30,17 @@ class _Start(NamedTuple):
 _STARTS = (_Start(3, 0.04, 1.0), _Start(2, 0.2, 0.3), _Start(1, 0.5, 1.0))
 
 
+def clean_page(photo: Level, kernel: Tensor, check: Callable[[], None]) -> Cleaning | None:
+    """None unless the photograph is of a page that the kernel cleans."""
+    page = _as_page(photo, len(trimmed(kernel)))
+    return None if page is None else cleaning_of(page, kernel, check)
+
+
 def find_page_kernel(photo: Level, rival: Tensor, check: Callable[[], None]) -> Tensor | None:
     """None unless it explains the photograph clearly better than the `rival` does."""
-    middle = Level(photo.parts[:1], photo.valid[:1]).middle(_MOST_SIDE)
-    spread = float(middle.parts.std())
-    if min(middle.parts.shape[1:]) < 3 * _KERNEL_SIDE or not spread > 0:
+    page = _as_page(photo, _KERNEL_SIDE)
+    if page is None:
         return None
-    light = (middle.parts - middle.parts.mean()) * (CONTRAST / spread)
-    is_ink_dark = light.median() > 0
-    page = Level(light if is_ink_dark else -light, middle.valid)
     paper = float(page.parts.quantile(_PAPER_QUANTILE))
 
     found = []
@@ -53,6 +56,17 @@ def find_page_kernel(photo: Level, rival: Tensor, check: Callable[[], None]) -> 
     if page.likelihood.cost(best) > page.likelihood.cost(rival) - _LEAST_GAIN:
         return None
     return centred(_improved(best, page, np.geomspace(1e-2, 1e-3, _LAST_ROUNDS), 0.03, Paper(paper, 0.5)))
+
+
+def _as_page(photo: Level, kernel_side: int) -> Level | None:
+    """Its middle, with the ink dark. None if that is blank, or too small for such a kernel."""
+    middle = Level(photo.parts[:1], photo.valid[:1]).middle(_MOST_SIDE)
+    spread = float(middle.parts.std())
+    if min(middle.parts.shape[1:]) < 3 * kernel_side or not spread > 0:
+        return None
+    light = (middle.parts - middle.parts.mean()) * (CONTRAST / spread)
+    is_ink_dark = light.median() > 0
+    return Level(light if is_ink_dark else -light, middle.valid)
 
 
 def _improved(kernel: Tensor, page: Level, prices: np.ndarray, spread: float, paper: Paper) -> Tensor:

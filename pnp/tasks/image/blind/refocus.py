@@ -22,7 +22,9 @@ _MOST_PIXELS = 800 * 800  # of that copy
 _RIM = 0.15  # the softness of a disk's rim, over its radius
 # The best of many guesses at a gain is too high, and the more so the more it changes. Chosen on simulated photographs.
 _CAUTION = 0.5
-_MOST_RADIUS = 2.4  # times the width that a place shows by itself; a disk's own is twice its width
+_MOST_RADIUS = 3  # times the width that a place shows beyond the lens's; a disk's own is twice its width
+_IN_FOCUS = 0.25  # of the contrast; the sharpest so much shows the lens's own softness, which is no defocus
+_SOFTEST_LENS = 1.0  # pixels; or else nothing is in focus
 _MOST_KERNELS = 41  # a side
 _VOTING = 0.8  # of the spacing of the kernels: the distance over which a place's gains are pooled
 
@@ -34,8 +36,9 @@ def find_focus(photo: Photograph, check: Callable[[], None]) -> Found:
     counts = [min(side // CELL + 1, _MOST_KERNELS) for side in small.shape]
     boxes = covering_boxes(small.shape)
     gains = [np.full(counts, 0.1 * INVISIBLE**2)]  # of leaving a place as it is
-    plain, _ = opinion_on(small, boxes, kernels.point()[None, None])
-    apparent_widths = np.exp(_pooled(plain.width, boxes, small.shape, counts)) - SHARPEST
+    plain, shown = opinion_on(small, boxes, kernels.point()[None, None])
+    lens_width = _lens_width(plain.width.exp() - SHARPEST, shown.contrast)
+    apparent_widths = np.exp(_pooled(plain.width, boxes, small.shape, counts)) - SHARPEST - lens_width
     for radius in _RADII:
         check()
         opinion, evidence = opinion_on(small, boxes, _disk(radius)[None, None])
@@ -50,6 +53,12 @@ def find_focus(photo: Photograph, check: Callable[[], None]) -> Found:
     bank = torch.stack([kernels.with_side(disk, len(disks[-1])) for disk in disks])
     report = {"blur": "varying defocus", "blur_radius": round(float(np.median(radii[choices[choices > 0]])), 2)}
     return Found.of(bank[choices], report)
+
+
+def _lens_width(widths: Tensor, contrasts: Tensor) -> float:
+    weights = contrasts.double().numpy().ravel() + np.finfo(float).tiny
+    sharpest = np.quantile(widths.numpy().ravel(), _IN_FOCUS, weights=weights, method="inverted_cdf")
+    return float(np.clip(sharpest, 0, _SOFTEST_LENS))
 
 
 def _disk(radius: float) -> Tensor:
