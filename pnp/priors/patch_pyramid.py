@@ -17,13 +17,13 @@ from pnp.priors.harmonic import harmonic_fill
 # The numbers here were chosen on training photographs, by the measures of the objects protocol and by eye.
 COARSEST_DEPTH = 10  # pixels from the rim to the middle of the hole, at most, at the coarsest scale
 _FEWEST_SOURCES = 50  # patches, for a coarser scale to be of use
-_DETAIL_WEIGHT = 4  # against a colour
+_DETAIL_WEIGHT = 1.86  # against a colour
 _DETAIL_WINDOW = 5
 _KNOWN_WEIGHT = 32  # of a pixel, in the distance between patches
 _GUESS_WEIGHT = 4
 # A cost grows by these shares for each depth of the hole that a source lies above or below, and to the side.
 # Scenes change faster with the height.
-_TRAVEL = (0.3, 0.1)
+_TRAVEL = (0.15, 0.03)
 _DECAY = 2.0  # of a patch's vote, for each pixel of the coarsest scale that it lies deeper in the hole
 _USUAL_COST = 0.75  # the quantile of the costs that sets how fast a vote falls with its own
 _HIGHEST_COST = 40  # usual ones; no vote may vanish
@@ -160,7 +160,7 @@ def pyramid(image: np.ndarray, hole: np.ndarray, known: np.ndarray, usable: np.n
 
 
 def _detail(image: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
-    """The local mean of the absolute slope, down and across."""
+    """The root of the local mean absolute slope, down and across. Without the root, flat sources fit too well."""
     grey = image.mean(2)
     weight = np.float32(_DETAIL_WEIGHT * image.shape[2] ** 0.5)
     planes = []
@@ -168,7 +168,8 @@ def _detail(image: np.ndarray, known: np.ndarray) -> list[np.ndarray]:
         is_pair = ndimage.minimum_filter1d(known, 2, axis)
         slopes = abs(ndimage.correlate1d(grey, [-1, 1], axis)) * is_pair
         share = ndimage.uniform_filter(is_pair, _DETAIL_WINDOW, output=np.float32)
-        planes.append(weight * ndimage.uniform_filter(slopes, _DETAIL_WINDOW) / np.maximum(share, 0.01))
+        mean = ndimage.uniform_filter(slopes, _DETAIL_WINDOW) / np.maximum(share, 0.01)
+        planes.append(weight * np.sqrt(mean.clip(0)))
     return planes
 
 

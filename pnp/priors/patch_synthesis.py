@@ -19,7 +19,7 @@ from pnp.priors.patch_pyramid import Field, Scale, harmonic, pyramid
 from pnp.priors.patch_start import with_edges_joined
 
 _DRAFTS = 8
-_DRAFT_SHARE = 0.7  # of the sources
+_DRAFT_SHARE = 0.85  # of the sources
 _DRAFT_BLOCK = 10  # sources are left out in squares of so many pixels of the coarsest scale
 _ROUNDS = 5  # of search and vote, at each scale
 _LAST_ROUNDS = 2  # at the finest, where the layout is settled
