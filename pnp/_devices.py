@@ -76,6 +76,13 @@ def roomy_tile(on_cpu: int, image: Tensor, bytes_a_pixel: int) -> int:
     return tile
 
 
+def roomy_pixels(on_cpu: int, device: torch.device, bytes_a_pixel: int) -> float:
+    """As many as a GPU has room for, from those of a CPU's tile to those of the largest."""
+    if device.type != "cuda" or not torch.cuda.is_available():
+        return on_cpu**2
+    return min(max(free_on_gpu(device) / bytes_a_pixel, on_cpu**2), (_MOST_GROWTH * on_cpu) ** 2)
+
+
 def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, torch.OutOfMemoryError) or any(phrase in str(error) for phrase in _MEMORY_PHRASES)
 

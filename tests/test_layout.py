@@ -26,7 +26,7 @@ LAYERS = [
     ("native", "gpu"),
     ("io",),
     ("_tensors", "_devices"),
-    ("_bundled", "_openmp", "_heap"),
+    ("_bundled", "_openmp", "_heap", "_lockstep"),
     ("diagnostics",),
     ("errors", "remedies"),
 ]
@@ -35,7 +35,7 @@ FIELDS = ("image", "ct", "mri")
 WITH_FIELDS = ("pnp.tasks", "pnp.io")
 FRONTS = {"pnp.cli", "pnp.web"}
 WITHOUT_TORCH = {"pnp.io", "pnp.native"}
-SHARED_MODULES = {"pnp._tensors", "pnp._devices", "pnp._bundled", "pnp._openmp", "pnp._heap"}
+SHARED_MODULES = {"pnp._tensors", "pnp._devices", "pnp._bundled", "pnp._openmp", "pnp._heap", "pnp._lockstep"}
 
 
 class Source:

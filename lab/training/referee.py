@@ -23,10 +23,10 @@ from pnp import io
 from pnp.diagnostics import silenced
 from pnp.errors import InputError
 from pnp.networks.files import to_bytes
-from pnp.networks.referee import Referee
-from pnp.networks.referee_evidence import Evidence, cell_means
+from pnp.networks.referee import Evidence, Referee
 from pnp.tasks.image.attempts import harmless, plain_attempt
 from pnp.tasks.image.metadata import NO_METADATA
+from pnp.tasks.image.referee_evidence import cell_means
 from pnp.tasks.image.restraint import evidence_for, rounded, some_of
 
 _IN_A_FILE = 200  # problems

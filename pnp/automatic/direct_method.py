@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -69,6 +70,17 @@ def denoise_directly(measurement: Measurement, choices: Choices) -> Tensor:
     return image
 
 
+def _made_once(make: Callable[["Candidates"], Tensor]) -> Any:
+    """`cached_property` holds one lock for all instances, which would stall images that are denoised in lockstep."""
+
+    def made(self: "Candidates") -> Tensor:
+        if make not in self.made:
+            self.made[make] = make(self)
+        return self.made[make]
+
+    return property(made)
+
+
 @dataclass(frozen=True)
 class Candidates:
     """Ways to denoise one image. Those that a `Mixture` names are each made only once."""
@@ -76,22 +88,23 @@ class Candidates:
     measurement: Measurement
     choices: Choices
     passes: int  # how many orientations are averaged
+    made: dict[Any, Tensor] = field(default_factory=dict, init=False)
 
-    @cached_property
+    @_made_once
     def usual(self) -> Tensor:
         noise = self.measurement.noise
         assert isinstance(noise, NonGaussianNoise) and noise.usual is not None
         return self.under(replace(noise.usual, left=noise.left))
 
-    @cached_property
+    @_made_once
     def coarse(self) -> Tensor:
         return self.under(self.measurement.noise)
 
-    @cached_property
+    @_made_once
     def stronger(self) -> Tensor:
         return replace(self, choices=replace(self.choices, strength=_STRONGER * self.choices.strength)).coarse
 
-    @cached_property
+    @_made_once
     def gaussianised(self) -> Tensor:
         y = self.measurement.data
         first = self.coarse

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pnp._devices import is_out_of_memory
+from pnp._lockstep import MOST_MEMBERS
 from pnp.automatic.arrays import choose_device
 from pnp.automatic.options import Choices
 from pnp.diagnostics import Diagnostic, Log, note, reporting_to
@@ -21,6 +22,7 @@ from pnp.jobs.recipes import Recipes
 from pnp.jobs.records import State, recording, state_of
 from pnp.jobs.request import Job, Method, Request
 from pnp.jobs.restore import draw_missing_figure, restore_file
+from pnp.networks.fitting import values_at_once
 
 
 def run_jobs(request: Request, jobs: list[Job], watch: Watch) -> Report:
@@ -93,14 +95,17 @@ def _run_in_turn(
     watch: Watch,
     recipes: Recipes,
 ) -> list[Outcome]:
-    outcomes = []
-    for position, job in enumerate(jobs):
+    def run(position: int) -> Outcome | None:
         with watch.part(position, len(jobs)):
-            outcome = _attempt(job, shared, ranks, watch, recipes)
+            outcome = _attempt(jobs[position], shared, ranks, watch, recipes)
         if outcome is not None:
             watch.listener.finished(outcome)
-            outcomes.append(outcome)
-    return outcomes
+        return outcome
+
+    is_batched = ranks.count == 1 and values_at_once(choose_device(shared["device"]))
+    batch = MOST_MEMBERS if is_batched and not any(job.task.may_take_hours for job in jobs) else 1
+    outcomes = Ranks().map(run, len(jobs), together=False, batch=batch)
+    return [outcome for outcome in outcomes if outcome is not None]
 
 
 def _attempt(job: Job, shared: dict[str, Any], ranks: Ranks, watch: Watch, recipes: Recipes) -> Outcome | None:

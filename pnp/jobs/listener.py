@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from threading import Event, get_ident
+from contextvars import ContextVar
+from threading import Event
 from typing import TYPE_CHECKING, Any
 
+from pnp._lockstep import stop_if_ended
 from pnp.diagnostics import Diagnostic
 from pnp.errors import Cancelled
 from pnp.jobs.forecast import Forecast
@@ -17,9 +19,13 @@ if TYPE_CHECKING:
 # run over the whole slice, and then slows, so that there is always room for a further run.
 _LINEAR_SHARE = 0.8
 
+# Slices and files in lockstep each have their own context.
+_part: ContextVar[tuple[float, float]] = ContextVar("part", default=(0.0, 1.0))  # its start and width, of the whole
+_watch: ContextVar["Watch | None"] = ContextVar("watch", default=None)
+
 
 class Listener:
-    """Override what you want to hear. All calls come from the thread that does the work."""
+    """Override what you want to hear. The calls come one at a time, from the threads that do the work."""
 
     def started(self, name: str) -> None:
         """Work on the input `name` begins."""
@@ -49,14 +55,12 @@ class Watch:
         self.forecast: Forecast | None = None
         self._cancel = cancel
         self._fraction = 0.0
-        # The part of the whole that is being worked on.
-        self._start = 0.0
-        self._width = 1.0
 
     def tell(self, diagnostic: Diagnostic) -> None:
         self.listener.warned(diagnostic.text)
 
     def check(self) -> None:
+        stop_if_ended()
         if self._cancel is not None and self._cancel.is_set():
             raise Cancelled("The work was cancelled.")
 
@@ -64,20 +68,18 @@ class Watch:
     def part(self, position: int, count: int) -> Iterator[None]:
         """Narrow the progress to one of `count` equal parts of the current part."""
         self.check()
-        outer_start = self._start
-        outer_width = self._width
-        self._width = outer_width / count
-        self._start = outer_start + position * self._width
+        start, width = _part.get()
+        token = _part.set((start + position * width / count, width / count))
         try:
             yield
         finally:
-            self._start = outer_start
-            self._width = outer_width
+            _part.reset(token)
         self.advance((position + 1) / count)
 
     def advance(self, share: float) -> None:
         """Report that `share` of the current part is done."""
-        fraction = min(self._start + share * self._width, 1.0)
+        start, width = _part.get()
+        fraction = min(start + share * width, 1.0)
         if fraction > self._fraction and self.shows_progress:
             self._fraction = fraction
             self.listener.progressed(fraction)
@@ -92,14 +94,16 @@ class Watch:
             return
         from torch.nn.modules.module import register_module_forward_pre_hook
 
-        worker = get_ident()
-
         def check_in_worker(*_: Any) -> None:
-            if get_ident() == worker:  # the hook is global, and other threads have other jobs
+            if _watch.get() is self:  # the hook is global, and other threads have other jobs
                 self.check()
 
-        with register_module_forward_pre_hook(check_in_worker):
-            yield
+        token = _watch.set(self)
+        try:
+            with register_module_forward_pre_hook(check_in_worker):
+                yield
+        finally:
+            _watch.reset(token)
 
 
 class Steps:

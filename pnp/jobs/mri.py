@@ -61,6 +61,7 @@ def open_kspace(job: Job) -> Iterator[Source]:
         like=like,
         is_stack=len(indices) > 1 and planes is None,
         depth=None if planes is None else len(planes),
+        in_any_order=True,
     )
 
 

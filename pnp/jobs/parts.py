@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from pnp._lockstep import alone, give_way, team_size
 from pnp.automatic.options import Choices
 from pnp.automatic.scaling import Units
 from pnp.errors import Cancelled
@@ -55,14 +56,22 @@ class RecentAttempts:
 
     def __init__(self) -> None:
         self._attempts: dict[tuple[int, int], Attempt] = {}
+        self._begun: set[tuple[int, int]] = set()  # by a slice in lockstep
 
     def __call__(self, part: Part) -> Attempt:
         key = (part.position, part.channel)
+        while key in self._begun:
+            give_way()
         if key not in self._attempts:
-            self._attempts[key] = part.attempt()
+            self._begun.add(key)
+            try:
+                self._attempts[key] = part.attempt()
+            finally:
+                self._begun.remove(key)
         return self._attempts[key]
 
     def keep_near(self, position: int, reach: int) -> None:
+        reach += team_size() - 1
         self._attempts = {key: each for key, each in self._attempts.items() if abs(key[0] - position) <= reach}
 
 
@@ -96,7 +105,8 @@ class FilmEstimates:
             if group:
                 typical = self._median([each for each in range(self._frames) if self._group(each) == group])
             part = self._part_at(typical)
-            estimates = estimate_frame(part.task, part.frame)
+            with alone():  # or else each frame in lockstep would make them too
+                estimates = estimate_frame(part.task, part.frame)
             self._estimates[group] = None if estimates.is_blank else estimates
         return self._estimates[group]
 

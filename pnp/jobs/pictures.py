@@ -255,6 +255,7 @@ def _part_by_part(
     source = Source(
         range(len(places)), restore, read, size, like=picture, is_stack=bool(outer_shape), run=2 * window - 1
     )
+    source.in_any_order = True
     source.is_input = lambda index, image: _holds_same_values(last_read(places[index]), image)
     if volumes and picture.time_lapse:
         source.depth = picture.stack_shape[-1]
@@ -305,4 +306,4 @@ def _enlarged(job: Job, source: Source, picture: io.Picture, options: Keywords) 
         like.alpha = np.empty(frame, picture.alpha.dtype)
     if picture.time_lapse:
         like.alpha = in_frames(like.alpha, picture.stack_shape[0])
-    return replace(enlarged, restore=restore)
+    return replace(enlarged, restore=restore, in_any_order=False)

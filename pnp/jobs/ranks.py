@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 from pnp.automatic.collectives import collective, from_first
 from pnp.errors import InputError, SolverError
+from pnp.networks.batching import in_batches
 
 # A rank that dies closes its sockets, which fails the others at once. So this only bounds the
 # wait for a slow one.
@@ -48,18 +49,22 @@ class Ranks:
             return value
         return from_first(value)
 
-    def map(self, work: Callable[[int], Any], total: int, *, together: bool, run: int = 1) -> Iterator[Any]:
+    def map(
+        self, work: Callable[[int], Any], total: int, *, together: bool, run: int = 1, batch: int = 1
+    ) -> Iterator[Any]:
         """`work(0)` to `work(total - 1)`, in order on the first rank.
 
-        The ranks take a `run` of them each, a round at a time. With `together`, all work on every one.
+        The ranks take a `run` of them each, a round at a time, and a `batch` of those in lockstep. With `together`,
+        all work on every one.
         """
         if together:
             yield from map(work, range(total))
             return
-        run = 1 if self.count == 1 else min(run, math.ceil(total / self.count))
+        run = batch if self.count == 1 else min(max(run, batch), math.ceil(total / self.count))
         for start in range(0, total, run * self.count):
             first = start + run * self.rank
-            values = [work(position) for position in range(first, min(first + run, total))]
+            own = range(first, min(first + run, total))
+            values = [value for skip in range(0, len(own), batch) for value in in_batches(work, own[skip:][:batch])]
             yield from chain.from_iterable(self.gather(values))
 
 

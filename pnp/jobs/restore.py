@@ -1,5 +1,6 @@
 """One input to one output: slices stream from the file, through a task, into the result."""
 
+import math
 import os
 import time
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pnp import io
+from pnp._lockstep import MOST_MEMBERS, taking_room
+from pnp.automatic.arrays import choose_device
 from pnp.automatic.uncertainty import DRAWS
 from pnp.diagnostics import Diagnostic, Log, doubts_among, note, reporting_to
 from pnp.io.destinations import replacing_last
@@ -26,6 +29,7 @@ from pnp.jobs.request import Job
 from pnp.jobs.scores import Scores
 from pnp.jobs.source import Keywords, Source, write_slices
 from pnp.jobs.summary import sentence
+from pnp.networks.fitting import values_at_once
 from pnp.solvers import Result
 
 _PNG_WHITE = 65535
@@ -90,7 +94,14 @@ def restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: Lo
 
 def _restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: Log) -> Done | None:
     started = time.perf_counter()
-    with reporting_to(log.add), replacing_last(), job.task.opener()(job) as source, ErrorMaps(job, source) as maps:
+    room = values_at_once(choose_device(shared["device"]))
+    with (
+        reporting_to(log.add),
+        replacing_last(),
+        job.task.opener()(job) as source,
+        taking_room(source.size / room if room and len(source.indices) == 1 else math.inf),
+        ErrorMaps(job, source) as maps,
+    ):
         if os.path.isdir(job.input) and job.task.keeps_format:
             note(
                 "folder-as-volume",
@@ -108,7 +119,8 @@ def _restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: L
                 watch.check()
             return _Restored(result, own.diagnostics, source.is_input(source.indices[position], result.image))
 
-        slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source), run=source.run)
+        batch = min(max(int(room / max(source.size, 1)), 1), MOST_MEMBERS) if source.in_any_order else 1
+        slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source), run=source.run, batch=batch)
         if not ranks.is_first:
             for _ in slices:  # does this rank's share
                 pass

@@ -30,6 +30,7 @@ class Source:
     depth: int | None = None  # if what is restored is a series of volumes, the slices in each
     shared_by_ranks: bool = False  # under torchrun, all ranks work on each slice together
     run: int = 1  # or else each takes so many slices in a row, which share some of their work
+    in_any_order: bool = False  # so that several slices can be restored in lockstep
     is_input: Callable[[int, np.ndarray], bool] = lambda index, image: False  # noqa: E731
 
 

@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
-from pnp._devices import Value, halving_tiles, roomy_tile
+from pnp._devices import Value, halving_tiles, roomy_pixels, roomy_tile
 from pnp._tensors import constant
+from pnp.networks.batching import batched
 from pnp.operators.krylov import noise_like
 
 _TILE = 768  # the longest side that goes through a network whole, on a CPU
@@ -76,6 +77,11 @@ def with_tile_that_fits(attempt: Callable[[int], Value], images: Tensor) -> Valu
     return halving_tiles(attempt, roomy_tile(_TILE, images, _BYTES_A_PIXEL), _LEAST_TILE)
 
 
+def values_at_once(device: torch.device) -> float:
+    """Of several images that go through a network together. A CPU gains nothing by that."""
+    return 0 if device.type == "cpu" else roomy_pixels(_TILE, device, _BYTES_A_PIXEL)
+
+
 def in_tiles(network: Any, x: Tensor, sigma: Tensor, tile: int) -> Tensor:
     """For the same shape and `tile`, the network gets the same parts in the same order."""
     height, width = x.shape[-2:]
@@ -115,7 +121,13 @@ def _padded(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
         x = F.pad(x, (0, right, 0, below), mode="reflect" if can_mirror else "replicate")
         if _is_map(sigma):
             sigma = F.pad(sigma, (0, right, 0, below), mode="replicate")
-    return network(x, sigma).narrow(-2, 0, height).narrow(-1, 0, width)
+    return _called(network, x, sigma).narrow(-2, 0, height).narrow(-1, 0, width)
+
+
+def _called(network: Any, x: Tensor, sigma: Tensor) -> Tensor:
+    if not isinstance(network, nn.Module):  # a step of the unrolled network has more to batch
+        return network(x, sigma)
+    return batched(lambda *batch: [network(*batch)], network, x, sigma)[0]
 
 
 def _is_map(sigma: Tensor) -> bool:

@@ -2,6 +2,7 @@
 
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +11,20 @@ from torch.nn import functional as F
 from pnp._bundled import MODELS
 from pnp.networks.files import load_own
 from pnp.networks.judge import Whitening
-from pnp.networks.referee_evidence import CELL_FEATURES, WHOLE_FEATURES, Evidence
+
+CELL_FEATURES = 112
+WHOLE_FEATURES = 21
 
 _MEMBERS = 4
 _AGREEING = 3
 _WIDTH = 96
 _DROPOUT = 0.1
+
+
+class Evidence(NamedTuple):
+    cells: Tensor  # (..., cells, features)
+    change: Tensor  # (..., cells), the mean square of the result less the plain answer
+    whole: Tensor  # (..., features)
 
 
 class Referee(nn.Module):

@@ -1,9 +1,12 @@
 """The denoiser of the unrolled network, fitted to any image and precision as the other networks are."""
 
+from itertools import islice
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from pnp.networks.batching import batched
 from pnp.networks.fitting import in_tiles
 from pnp.networks.hypernetwork import Conditions, Step
 from pnp.networks.precision import in_half_or_single
@@ -51,12 +54,18 @@ class _AtStep:
         self.reach = _REACH
 
     def __call__(self, images: Tensor, sigma: Tensor) -> Tensor:
-        answer = self.unrolled(images, sigma, self.hint, self.number, next(self.unread, None))
+        hints = self.hint.expand(len(images), -1, -1, -1)
+        state = islice(self.unread, 1)
+        denoised, *hidden = batched(self._answer, (self.unrolled, self.number), images, sigma, hints, *state)
+        answer = Answer(denoised, hidden[0] if hidden else None)
         if self.may_overflow:
             answer = _finite(answer, images[:, : self.unrolled.denoiser.channels])
         if answer.hidden is not None:
             self.written.append(answer.hidden)
         return answer.images
+
+    def _answer(self, images: Tensor, sigma: Tensor, hints: Tensor, hidden: Tensor | None = None) -> list[Tensor]:
+        return [each for each in self.unrolled(images, sigma, hints, self.number, hidden) if each is not None]
 
 
 def _finite(answer: Answer, noisy: Tensor) -> Answer:

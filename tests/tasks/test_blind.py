@@ -3,14 +3,18 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import pnp
 from lab.benchmark.sweep.contents import printed
 from pnp.errors import InputError, InputWarning
 from pnp.tasks.image.blind import shake
+from pnp.tasks.image.blind.defocus import Round
 from pnp.tasks.image.blind.parts import telling_parts
+from pnp.tasks.image.blind.photograph import Photograph
 from pnp.tasks.image.blind.pyramid import Level
+from pnp.tasks.image.blind.smooth_fields import may_be_smooth_field
 from tests.blur_support import ASTRONAUT, CAMERA, GREY_ASTRONAUT, gaussian, hook, likeness, photographed
 from tests.support import psnr
 
@@ -150,3 +154,41 @@ def test_a_smooth_field_is_left_as_it_is():
     frame = rng.normal(0.5 + 0.15 * field / field.std(), 0.005)
     with pytest.warns(InputWarning, match="looks blurred"):
         np.testing.assert_array_equal(pnp.deblur(frame).image, frame)
+
+
+def dense_print(side=240, size=16):
+    rng = np.random.default_rng(1)
+    paper = Image.new("L", (side, side), 225)
+    for top in range(2, side, int(1.5 * size)):
+        words = ("".join(rng.choice(list("aebdghkmnorstuw"), rng.integers(2, 8))) for _ in range(14))
+        ImageDraw.Draw(paper).text((2, top), " ".join(words), 30, ImageFont.load_default(size))
+    return np.asarray(paper) / 255
+
+
+@pytest.mark.parametrize("kind", ["even", "shaded", "white on black"])
+def test_the_shake_of_dense_print_is_found_nearly_exactly(kind):
+    page = dense_print()
+    page = {"even": page, "shaded": page * np.linspace(0.7, 1, len(page)), "white on black": 1 - page}[kind]
+    frame, truth = photographed(page, hook(13, 19), 0.007)
+    result = pnp.deblur(frame)
+    assert likeness(result.kernel, hook(13, 19)) > 0.95
+    assert psnr(result.image, truth) > psnr(frame, truth) + 6
+
+
+def test_sharp_print_is_left_as_it_is():
+    page = np.random.default_rng(0).normal(dense_print(), 0.007)
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_array_equal(pnp.deblur(page).image, page)
+
+
+def test_without_edges_only_the_spectrum_tells_a_blur_from_a_smooth_field():
+    rng = np.random.default_rng(0)
+    disk = Round(4.0, 0.0).kernel()
+    white = rng.normal(size=(200, 200))
+
+    def photo(field):
+        light = torch.tensor(0.5 + 0.15 * field / field.std() + rng.normal(0, 0.004, field.shape)).float()
+        return Photograph(light, torch.ones_like(light, dtype=torch.bool), is_encoded=False)
+
+    assert may_be_smooth_field(photo(ndimage.gaussian_filter(white, 2.5)), disk)
+    assert not may_be_smooth_field(photo(ndimage.convolve(white, disk.numpy())), disk)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from pnp import _openmp
 from pnp.automatic.arrays import with_image
-from pnp.networks.referee import bundled_referee
-from pnp.networks.referee_evidence import Comparison, Evidence, evidence_of
+from pnp.networks.referee import Evidence, bundled_referee
 from pnp.solvers import Result
+from pnp.tasks.image.referee_evidence import Comparison, evidence_of
 from pnp.tasks.image.removed import NOT_NOISE, NOTHING_LEFT
 
 Task = Any  # an `ImageTask`, whose module imports this one

@@ -133,8 +133,9 @@ def _families(judge: Judge, check: Callable[[], None]) -> Iterator[list[Candidat
     if page is not None:
         shakes.append(judged(page, _PAGE))
     cleaning = clean_page(parts, likeliest if page is None else page, check)
-    if cleaning is not None:
-        shakes.append(judged(cleaning.kernel, _PAGE)._replace(cleans_paper=True, is_proven=cleaning.is_proven))
+    if cleaning is not None and cleaning.is_proven:
+        shakes.append(judged(cleaning.kernel, _PAGE)._replace(is_proven=True))
+    shakes[0] = shakes[0]._replace(cleans_paper=cleaning is not None)
     yield shakes + rounds
 
     # One pattern can mislead the search of the whole frame, but seldom that of all its parts.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from pnp.tasks.image.blind.edges import Paper
 from pnp.tasks.image.blind.kernels import centred, point, tidied, trimmed, with_side, zoomed
-from pnp.tasks.image.blind.paper import Cleaning, cleaning_of
+from pnp.tasks.image.blind.paper import Cleaning, cleaning_of, ink_of
 from pnp.tasks.image.blind.pyramid import RATIO, Level
 from pnp.tasks.image.blind.shake import CONTRAST
 
@@ -59,14 +59,12 @@ def find_page_kernel(photo: Level, rival: Tensor, check: Callable[[], None]) -> 
 
 
 def _as_page(photo: Level, kernel_side: int) -> Level | None:
-    """Its middle, with the ink dark. None if that is blank, or too small for such a kernel."""
+    """The ink in its middle. None if that is blank, or too small for such a kernel."""
     middle = Level(photo.parts[:1], photo.valid[:1]).middle(_MOST_SIDE)
-    spread = float(middle.parts.std())
-    if min(middle.parts.shape[1:]) < 3 * kernel_side or not spread > 0:
+    ink = ink_of(middle.parts[0])
+    if min(ink.shape) < 3 * kernel_side or not ink.std() > 0:
         return None
-    light = (middle.parts - middle.parts.mean()) * (CONTRAST / spread)
-    is_ink_dark = light.median() > 0
-    return Level(light if is_ink_dark else -light, middle.valid)
+    return Level(ink[None] * (CONTRAST / ink.std()), middle.valid)
 
 
 def _improved(kernel: Tensor, page: Level, prices: np.ndarray, spread: float, paper: Paper) -> Tensor:

@@ -29,7 +29,8 @@ _CONTRAST = 0.12  # the standard deviation that the network is shown
 _PAPER = 0.85  # and the level of the paper
 _OVERSHOOT = 0.6  # of each round's change, since the page follows the kernel and hides most of its error
 _GROWTH = 3  # pixels, on each side of the support
-_SHADING_WIDTH = 24  # pixels
+_SHADING_WIDTH = 24  # pixels, like the next
+_GRAIN = 1.5
 _FAINT_INK = 0.25  # of the restored page's standard deviation
 _LEAST_CLEAN = 2 / 3  # of the pixels
 _LEAST_CLEANED = 0.1  # of them; other scenes, and sharp pages, gain less
@@ -43,9 +44,8 @@ class Cleaning(NamedTuple):
 
 
 def cleaning_of(page: Level, kernel: Tensor, check: Callable[[], None]) -> Cleaning | None:
-    """None unless the kernel turns smudges into clean paper. The page is one part, and its ink is dark."""
-    light = page.parts[0] * (_CONTRAST / page.parts.std())
-    light = _PAPER + light - _paper_level(light)
+    """None unless the kernel turns smudges into clean paper. The page is one part, as `ink_of` gives it."""
+    light = _PAPER + page.parts[0] * (_CONTRAST / page.parts.std())
     noise = max(noise_level(light[None].numpy()), _LEAST_NOISE)
     margin = reach(kernel) + _GROWTH
     shape = [fast_size(side + 2 * margin + _GRID, _GRID) for side in light.shape]
@@ -72,11 +72,13 @@ def cleaning_of(page: Level, kernel: Tensor, check: Callable[[], None]) -> Clean
     return Cleaning(centred(kernel), _is_cleaned(light, window(scene), _LEAST_CLEAN) and lead > _LEAST_LEAD)
 
 
-def _paper_level(light: Tensor) -> Tensor:
-    """It follows the lighting."""
-    smooth = ndimage.gaussian_filter(light.numpy(), 1.5)
-    brightest = ndimage.maximum_filter(smooth, _SHADING_WIDTH)
-    return torch.from_numpy(ndimage.gaussian_filter(brightest, _SHADING_WIDTH))
+def ink_of(light: Tensor) -> Tensor:
+    """0 on the paper, however that is lit, and negative in the ink, whether that is dark or bright."""
+    values = light.numpy()
+    if np.median(values - ndimage.gaussian_filter(values, _SHADING_WIDTH)) < 0:
+        values = -values
+    brightest = ndimage.maximum_filter(ndimage.gaussian_filter(values, _GRAIN), _SHADING_WIDTH)
+    return torch.from_numpy(values - ndimage.gaussian_filter(brightest, _SHADING_WIDTH))
 
 
 def _is_cleaned(light: Tensor, scene: Tensor, least_share: float) -> bool:

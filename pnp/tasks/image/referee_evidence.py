@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from pnp.networks.referee import Evidence
 from pnp.noise.likeness import inspect_removed
 from pnp.noise.models import CoarseNoise, Noise, NonGaussianNoise, PhotonNoise
 from pnp.noise.white import noise_level, quietest_noise
-
-CELL_FEATURES = 112
-WHOLE_FEATURES = 21
 
 _CELLS = 3  # along a square's side
 _MOST_PLANES = 12  # in which noise is measured again; more would add only time
@@ -32,12 +30,6 @@ class Comparison(NamedTuple):
     fit: np.ndarray  # what the result predicts of the data
     plain: np.ndarray  # the data as an answer
     result: np.ndarray
-
-
-class Evidence(NamedTuple):
-    cells: Tensor  # (..., cells, features)
-    change: Tensor  # (..., cells), the mean square of the result less the plain answer
-    whole: Tensor  # (..., features)
 
 
 def evidence_of(comparison: Comparison, noise: Noise, is_blurred: bool) -> Evidence:
