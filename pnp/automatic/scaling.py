@@ -13,6 +13,7 @@ from pnp.solvers import Result
 _PERCENTILES = (0.002, 0.998)  # so that a few wild pixels change nothing
 _MOST_VALUES = 2**18  # enough for those percentiles
 _SETTINGS_IN_DATA_UNITS = ("sigma", "noise_floor", "epsilon")
+_STRIP = 256  # rows at a time, since fresh memory for a whole copy takes longer than the work
 
 
 @dataclass(frozen=True)
@@ -69,5 +70,8 @@ def _brightest_object(x: Tensor) -> float:
     """The highest level that fills 2×2 pixels: stars on a dark ground set the scale, and hot pixels do not."""
     if x.ndim < 2 or min(x.shape[-2:]) < 2:
         return -np.inf
-    rows = torch.minimum(x[..., :-1:2, :], x[..., 1::2, :])
-    return float(torch.minimum(rows[..., :-1:2], rows[..., 1::2]).max())
+    levels = []
+    for strip in x[..., : x.shape[-2] // 2 * 2, :].split(_STRIP, -2):
+        rows = torch.minimum(strip[..., ::2, :], strip[..., 1::2, :])
+        levels.append(torch.minimum(rows[..., :-1:2], rows[..., 1::2]).amax())
+    return float(torch.stack(levels).max())

@@ -13,6 +13,7 @@ from pnp.io.stored import native
 
 _BYTE = np.dtype(np.uint8)
 _WORD = np.dtype(np.uint16)
+_MOST_AT_ONCE = 2**20  # values
 
 # When values are taken to lie on a scale from 0 to 1, or to 255. Each is a share of that scale.
 _LEAST_PEAK = 0.1  # a darker image probably has units of its own
@@ -80,7 +81,13 @@ class Levels:
         return stored
 
     def _stored(self, pixels: np.ndarray) -> np.ndarray:
-        # One copy only: that of a large photograph takes half a gigabyte.
+        """In strips, since a large photograph in double precision takes half a gigabyte."""
+        if pixels.size <= _MOST_AT_ONCE:
+            return self._stored_strip(pixels)
+        strips = np.array_split(pixels, min(len(pixels), pixels.size // _MOST_AT_ONCE + 1))
+        return np.concatenate([self._stored_strip(strip) for strip in strips])
+
+    def _stored_strip(self, pixels: np.ndarray) -> np.ndarray:
         values = pixels.astype(np.float64)
         values -= self.offset
         values *= self.gain

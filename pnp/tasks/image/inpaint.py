@@ -296,8 +296,8 @@ class Inpaint(ImageTask[Estimates]):
 
 
 def _known(x: Tensor) -> Tensor:
-    known = (x > -torch.inf) & (x < torch.inf)  # unlike `isfinite`, this makes no copy of the image
-    if not all(plane.any() for plane in known):
+    known = (x > -torch.inf).logical_and_(x < torch.inf)  # unlike `isfinite`, this makes no copy of the image
+    if not all(plane[0].any() or plane.any() for plane in known):  # the first row nearly always tells
         raise InputError("Every pixel is marked as missing, so there is nothing to fill from; check the mask.")
     return known
 
