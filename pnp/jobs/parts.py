@@ -12,6 +12,7 @@ import torch
 from pnp._lockstep import alone, give_way, team_size
 from pnp.automatic.options import Choices
 from pnp.automatic.scaling import Units
+from pnp.diagnostics import silenced
 from pnp.errors import Cancelled
 from pnp.jobs.options import Task
 from pnp.jobs.source import Keywords
@@ -95,20 +96,21 @@ class FilmEstimates:
         self._part_at = part_at
         self._contrast = cache(lambda frame: _contrast(visible_at(frame)))
         self._typical = self._median({int(share * frames) for share in _CANDIDATES})
-        self._estimates: dict[int, Any] = {}
+        self._shared: dict[int, tuple[Any, float | None]] = {}
 
-    def at(self, frame: int) -> Any:
-        """None if the typical frame is blank."""
+    def applied_to(self, part: Part, frame: int) -> Part:
+        estimates, share = self._at(frame)
+        return part._replace(task=replace(part.task, share=share), estimates=estimates)
+
+    def _at(self, frame: int) -> tuple[Any, float | None]:
         group = self._group(frame)
-        if group not in self._estimates:
+        if group not in self._shared:
             typical = self._typical
             if group:
                 typical = self._median([each for each in range(self._frames) if self._group(each) == group])
-            part = self._part_at(typical)
             with alone():  # or else each frame in lockstep would make them too
-                estimates = estimate_frame(part.task, part.frame)
-            self._estimates[group] = None if estimates.is_blank else estimates
-        return self._estimates[group]
+                self._shared[group] = _estimates_and_share(self._part_at(typical))
+        return self._shared[group]
 
     def _group(self, frame: int) -> int:
         return round(math.log(self._contrast(frame) / self._contrast(self._typical), _GROUP_RATIO))
@@ -116,6 +118,19 @@ class FilmEstimates:
     def _median(self, frames: Iterable[int]) -> int:
         by_contrast = sorted(sorted(frames), key=self._contrast)
         return by_contrast[len(by_contrast) // 2]
+
+
+def _estimates_and_share(typical: Part) -> tuple[Any, float | None]:
+    """The referee sees only this frame. There are neither if it is blank."""
+    estimates = estimate_frame(typical.task, typical.frame)
+    if estimates.is_blank:
+        return None, None
+    if typical.task.axes != 2 or not typical.task.is_refereed or not typical.task.choices.leaves_all_open:
+        return estimates, None
+    task = replace(typical.task, choices=replace(typical.task.choices, callback=typical.task.choices.trial_callback()))
+    with silenced():
+        result = attempt_frame(task, typical.frame, estimates).result
+    return estimates, result.settings.get("share_kept", 1.0)
 
 
 def _contrast(pixels: np.ndarray) -> float:

@@ -228,7 +228,7 @@ def _part_by_part(
                 lambda frame: visible_at((frame, *depth), channel),
                 lambda frame: part_at((frame, *depth), channel, shared),
             )
-        return part._replace(estimates=films[key].at(frame))
+        return films[key].applied_to(part, frame)
 
     def with_neighbours(part: Part, place: Place, shared: Keywords) -> Part:
         if not isinstance(part.task, Denoise):

@@ -244,7 +244,8 @@ def test_known_operators_get_their_tasks_rules_and_no_trials(monkeypatch):
 
     deblurred = pnp.deblur(blur(GREY) / 7 + noise, blur.kernel, boundary="periodic")
     assert psnr(pnp.reconstruct(blur, blur(GREY) + 7 * noise).image, deblurred.image) > 60
-    assert psnr(pnp.reconstruct(Identity((32, 32)), MASKED).image, pnp.denoise(MASKED).image) > 60
+    noisy = GREY + 10 * noise
+    assert psnr(pnp.reconstruct(Identity((32, 32)), noisy).image, pnp.denoise(noisy).image) > 60
     kspace = one_coil(GREY + noise)
     assert psnr(pnp.reconstruct(one_coil, kspace, prior="tv").image, pnp.mri(kspace, prior="tv").image) > 60
     assert psnr(pnp.reconstruct(coils, coils(GREY), prior="tv", sigma=0.01).image, GREY) > 30

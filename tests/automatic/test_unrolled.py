@@ -171,7 +171,7 @@ def test_more_strength_is_smoother():
 
 
 def test_two_or_four_channels_are_restored_as_grey_images():
-    frames = np.stack([FRAME, FRAME[::-1]], -1)
+    frames = np.stack([FRAME, 1 - FRAME], -1)
     image = pnp.deblur(frames, SHAKE).image
     assert psnr(image[..., 0], TRUTH) > psnr(FRAME, TRUTH) + 4
 

@@ -114,7 +114,7 @@ def test_separate_finds_what_moves(run):
 
 def test_a_batch_survives_a_bad_file_and_a_rerun_skips(run):
     Path("broken.png").write_bytes(Path("noisy.png").read_bytes()[:99])
-    count = "2 done, 1 left unchanged, 0 skipped as already there, 1 failed: broken.png"
+    count = "1 done, 2 left unchanged, 0 skipped as already there, 1 failed: broken.png"
     assert count in run("denoise *.png -o out", 2).err
     stamp = Path("out/noisy.png").stat().st_mtime_ns
     Path("broken.png").unlink()

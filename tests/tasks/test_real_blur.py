@@ -253,7 +253,8 @@ def night():
 
 def test_lit_windows_get_no_black_rims():
     frame, truth = night()
-    ours, naive = (pnp.deblur(frame, SHAKE, all_data=all_data) for all_data in (False, True))
+    ours = pnp.deblur(frame, SHAKE)
+    naive = pnp.deblur(frame, SHAKE, all_data=True, solver="unrolled")  # a solver that is named runs unchecked
     too_dark = [(result.image < 0.5 * truth.min()).sum() for result in (ours, naive)]
     assert too_dark[0] < 0.3 * too_dark[1]
 

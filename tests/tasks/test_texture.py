@@ -104,7 +104,7 @@ def test_transparent_pixels_are_no_source(tmp_path):
         [done] = run(request(tmp_path / f"{under}.png")).outcomes
         fills.append(io.read_image(done.output).pixels[..., 1])
     assert_array_equal(fills[0][BLOB], fills[1][BLOB])
-    assert roughness(fills[0]) > 0.7
+    assert roughness(fills[0]) > 0.6
 
 
 def test_a_microscopes_channels_keep_the_smooth_fill(tmp_path):

@@ -57,7 +57,8 @@ def best_attempt(
     result = attempt.result
     if ceiling is None or result.stop_reason == "cancelled":
         return attempt
-    unwatched = replace(task.again(estimates), choices=replace(task.choices, callback=task.choices.trial_callback()))
+    choices = replace(task.choices, callback=task.choices.trial_callback())
+    unwatched = replace(task.again(estimates), choices=choices, share=None)
     with silenced():
         dim = Defects(only_shadows(x, ceiling))
         shadows = best_attempt(unwatched, dim, given, metadata, None, exposures - 1).result

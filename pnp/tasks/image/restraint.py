@@ -22,10 +22,7 @@ _NEARLY = 0.2  # a share this near to all or nothing is taken as that; on simula
 
 def restrain(result: Result, x: Tensor, task: Task, estimates: Any) -> None:
     """`x` is the data. Doubts of an image that is given up go with it."""
-    if not task.squares(x, estimates).exist:
-        return
-    with _openmp.alone():  # the squares are too small to share out
-        share = float(rounded(bundled_referee()(evidence_for(result.image, x, task, estimates))))
+    share = share_to_keep(result.image, x, task, estimates) if task.share is None else task.share
     if share == 1:
         return
     with_image(result, task.as_answer(x).to(result.image).lerp(result.image, share))
@@ -34,6 +31,13 @@ def restrain(result: Result, x: Tensor, task: Task, estimates: Any) -> None:
     if task.guesses_model:  # or else the user should still hear that theirs does not fit
         outdated.add("misfit")
     result.diagnostics = [each for each in result.diagnostics if each.code not in outdated]
+
+
+def share_to_keep(image: Tensor, x: Tensor, task: Task, estimates: Any) -> float:
+    if not task.squares(x, estimates).exist:
+        return 1.0
+    with _openmp.alone():  # the squares are too small to share out
+        return float(rounded(bundled_referee()(evidence_for(image, x, task, estimates))))
 
 
 def rounded(shares: Tensor) -> Tensor:

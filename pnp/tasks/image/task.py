@@ -55,6 +55,7 @@ class ImageTask(ABC, Generic[Estimates]):
     noise: str = "auto"
     tile: int | None = None
     uncertainty: bool = False
+    share: float | None = None  # of its change that a result keeps, if that is not for the referee to say
 
     def __post_init__(self) -> None:
         if self.noise not in self.noise_kinds:

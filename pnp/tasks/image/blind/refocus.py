@@ -22,7 +22,7 @@ _MOST_PIXELS = 800 * 800  # of that copy
 _RIM = 0.15  # the softness of a disk's rim, over its radius
 # The best of many guesses at a gain is too high, and the more so the more it changes. Chosen on simulated photographs.
 _CAUTION = 0.5
-_MOST_RADIUS = 3  # times the width that a place shows beyond the lens's; a disk's own is twice its width
+_MOST_RADIUS = 2.4  # times the width that a place shows beyond the lens's; a disk's own is twice its width
 _IN_FOCUS = 0.25  # of the contrast; the sharpest so much shows the lens's own softness, which is no defocus
 _SOFTEST_LENS = 1.0  # pixels; or else nothing is in focus
 _MOST_KERNELS = 41  # a side
@@ -38,7 +38,8 @@ def find_focus(photo: Photograph, check: Callable[[], None]) -> Found:
     gains = [np.full(counts, 0.1 * INVISIBLE**2)]  # of leaving a place as it is
     plain, shown = opinion_on(small, boxes, kernels.point()[None, None])
     lens_width = _lens_width(plain.width.exp() - SHARPEST, shown.contrast)
-    apparent_widths = np.exp(_pooled(plain.width, boxes, small.shape, counts)) - SHARPEST - lens_width
+    widths = (np.exp(_pooled(plain.width, boxes, small.shape, counts)) - SHARPEST).clip(lens_width)
+    apparent_widths = np.sqrt(widths**2 - lens_width**2)
     for radius in _RADII:
         check()
         opinion, evidence = opinion_on(small, boxes, _disk(radius)[None, None])
