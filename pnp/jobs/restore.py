@@ -119,7 +119,9 @@ def _restore_file(job: Job, shared: Keywords, ranks: Ranks, watch: Watch, log: L
                 watch.check()
             return _Restored(result, own.diagnostics, source.is_input(source.indices[position], result.image))
 
-        batch = min(max(int(room / max(source.size, 1)), 1), MOST_MEMBERS) if source.in_any_order else 1
+        batch = 1
+        if source.in_any_order:  # the ranks deal out the slices by it, so they must agree
+            batch = ranks.firsts(int(np.clip(room / max(source.size, 1), 1, MOST_MEMBERS)))
         slices = ranks.map(restore, len(source.indices), together=_is_shared(job, source), run=source.run, batch=batch)
         if not ranks.is_first:
             for _ in slices:  # does this rank's share
