@@ -91,7 +91,10 @@ class FilmEstimates:
     so all ranks agree.
     """
 
-    def __init__(self, frames: int, visible_at: Callable[[int], np.ndarray], part_at: Callable[[int], Part]) -> None:
+    def __init__(
+        self, frames: int, visible_at: Callable[[int], np.ndarray], part_at: Callable[[int], Part], is_preview: bool
+    ) -> None:
+        self._is_preview = is_preview  # which cannot wait for a whole frame
         self._frames = frames
         self._part_at = part_at
         self._contrast = cache(lambda frame: _contrast(visible_at(frame)))
@@ -109,7 +112,7 @@ class FilmEstimates:
             if group:
                 typical = self._median([each for each in range(self._frames) if self._group(each) == group])
             with alone():  # or else each frame in lockstep would make them too
-                self._shared[group] = _estimates_and_share(self._part_at(typical))
+                self._shared[group] = _estimates_and_share(self._part_at(typical), self._is_preview)
         return self._shared[group]
 
     def _group(self, frame: int) -> int:
@@ -120,14 +123,15 @@ class FilmEstimates:
         return by_contrast[len(by_contrast) // 2]
 
 
-def _estimates_and_share(typical: Part) -> tuple[Any, float | None]:
+def _estimates_and_share(typical: Part, is_preview: bool) -> tuple[Any, float | None]:
     """The referee sees only this frame. There are neither if it is blank."""
     estimates = estimate_frame(typical.task, typical.frame)
     if estimates.is_blank:
         return None, None
-    if typical.task.axes != 2 or not typical.task.is_refereed or not typical.task.choices.leaves_all_open:
+    task = typical.task
+    if is_preview or task.axes != 2 or not task.is_refereed or not task.choices.leaves_all_open:
         return estimates, None
-    task = replace(typical.task, choices=replace(typical.task.choices, callback=typical.task.choices.trial_callback()))
+    task = replace(task, choices=replace(task.choices, callback=task.choices.trial_callback()))
     with silenced():
         result = attempt_frame(task, typical.frame, estimates).result
     return estimates, result.settings.get("share_kept", 1.0)

@@ -227,6 +227,7 @@ def _part_by_part(
                 outer_shape[0],
                 lambda frame: visible_at((frame, *depth), channel),
                 lambda frame: part_at((frame, *depth), channel, shared),
+                is_preview=job.stand_in is not None,
             )
         return films[key].applied_to(part, frame)
 

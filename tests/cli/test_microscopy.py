@@ -179,7 +179,7 @@ def test_bleaching_frames_share_their_gain(run, rng, settings):
     light = np.array([400, 100, 25])[:, None, None]
     imagej("a.tif", 3 * rng.poisson(light, (3, 32, 32)), "TYX")
     run("denoise a.tif --noise poisson --neighbours 0 -o out.npy")
-    assert [each["gain"] for each in settings] == [pytest.approx(3, rel=0.2)] * 3
+    assert [each["gain"] for each in settings] == [pytest.approx(3, rel=0.2)] * 4  # the typical frame comes first
     assert ((np.load("out.npy") / 3 - light).std((1, 2)) < light.ravel() ** 0.5 / 3).all()
 
 
