@@ -128,12 +128,10 @@ def _estimates_and_share(typical: Part, is_preview: bool) -> tuple[Any, float | 
     estimates = estimate_frame(typical.task, typical.frame)
     if estimates.is_blank:
         return None, None
-    task = typical.task
-    if is_preview or task.axes != 2 or not task.is_refereed or not task.choices.leaves_all_open:
+    if is_preview or not (typical.task.is_checked and typical.task.is_refereed):
         return estimates, None
-    task = replace(task, choices=replace(task.choices, callback=task.choices.trial_callback()))
     with silenced():
-        result = attempt_frame(task, typical.frame, estimates).result
+        result = attempt_frame(typical.task.unwatched(), typical.frame, estimates).result
     return estimates, result.settings.get("share_kept", 1.0)
 
 

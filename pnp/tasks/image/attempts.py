@@ -42,10 +42,9 @@ class Attempt(NamedTuple):
 def best_attempt(
     task: Task, defects: Defects, given: Any, metadata: Metadata, estimates: Any, exposures: int = EXPOSURES
 ) -> Attempt:
-    """A user who names a method or a level of noise gets just that run."""
     attempt = plain_attempt(task, defects, given, metadata, estimates)
     estimates = attempt.estimates
-    if task.axes != 2 or estimates.is_blank or task.noise == "impulse" or not task.choices.leaves_all_open:
+    if estimates.is_blank or not task.is_checked:
         return attempt
     x = defects.mended
     if estimates.noise.left is None:  # or else it is of an average, whose slices have each passed the check
@@ -57,8 +56,7 @@ def best_attempt(
     result = attempt.result
     if ceiling is None or result.stop_reason == "cancelled":
         return attempt
-    choices = replace(task.choices, callback=task.choices.trial_callback())
-    unwatched = replace(task.again(estimates), choices=choices, share=None)
+    unwatched = replace(task.again(estimates).unwatched(), share=None)
     with silenced():
         dim = Defects(only_shadows(x, ceiling))
         shadows = best_attempt(unwatched, dim, given, metadata, None, exposures - 1).result

@@ -67,6 +67,11 @@ class ImageTask(ABC, Generic[Estimates]):
         return 2
 
     @property
+    def is_checked(self) -> bool:
+        """A user who names a method or a level of noise gets just that run."""
+        return self.axes == 2 and self.noise != "impulse" and self.choices.leaves_all_open
+
+    @property
     def is_refereed(self) -> bool:
         """Whether the input is an answer too, towards which a result can be drawn back."""
         return True
@@ -113,6 +118,10 @@ class ImageTask(ABC, Generic[Estimates]):
     def with_defects(self, result: Result, x: Tensor, defects: Defects, estimates: Estimates) -> Result:
         """Among noise with heavy tails a lone pixel is noise, and among any other it may be a star."""
         return defects.applied_to(result, x, keep_lone=not isinstance(estimates.noise, NonGaussianNoise))
+
+    def unwatched(self) -> Self:
+        """The task for a run that the user can cancel, but is not shown."""
+        return replace(self, choices=replace(self.choices, callback=self.choices.trial_callback()))
 
     def again(self, estimates: Estimates) -> Self:
         """The task for another run on the same image, which keeps what is slow to find."""

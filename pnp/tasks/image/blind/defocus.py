@@ -19,7 +19,7 @@ _RADII = (1.8, 5.4)  # of the disks that are tried at a level
 _SEARCHED_LEVELS = (0, 3, 6)  # so radii up to 43
 _MOST_SIDE = 400  # of the middle of a level, which is all that is used
 _FITTING_WIDTH = 4  # pixels
-_LEAST_GAIN = 0.012  # in the likelihood's cost; a disk gains less by chance
+CHANCE_GAIN = 0.012  # in the spectrum's cost; a kernel gains less by chance
 _FAVOUR = 0.004  # in the same: where they fit alike, the round blur is the more exact
 _RADIUS_STEP = 1.07  # a factor; by more, the search would step over the disk's zeros
 _LARGEST_SHARE = 1 / 12  # of the photograph's side, for the radius
@@ -55,7 +55,7 @@ def likeliest_round(photo: Level, noise: float, rival: Tensor, check: Callable[[
         level = photo.smaller(index).middle(_MOST_SIDE)
         if min(level.parts.shape[1:]) * _LARGEST_SHARE > _RADII[0]:
             disk = _likeliest_disk(level.likelihood, check)
-            if level.likelihood.spectral_cost(point()) - _cost(level.likelihood, disk) > _LEAST_GAIN:
+            if level.likelihood.spectral_cost(point()) - _cost(level.likelihood, disk) > CHANCE_GAIN:
                 blurs.append(disk.zoomed(RATIO**index))
     check()
     blurs = [_with_softness_of_edges(blur, photo, noise) for blur in blurs]

@@ -5,26 +5,25 @@ import torch
 from torch import Tensor
 
 from pnp.operators.varying_blur import typical_kernel
-from pnp.tasks.image.blind.defocus import Round
+from pnp.tasks.image.blind.defocus import CHANCE_GAIN, Round
 from pnp.tasks.image.blind.parts import telling_parts
 from pnp.tasks.image.blind.photograph import Photograph
 
 _LEAST_KURTOSIS = 4.0  # a Gaussian's is 3
 _WIDTHS = np.geomspace(0.5, 16, 16).tolist()  # pixels
-_LEAST_LEAD = 0.012  # in the likelihood's cost; a kernel leads by less by chance
 
 
 def may_be_smooth_field(photo: Photograph, kernel: Tensor) -> bool:
     """Whether it has no edges, and a Gaussian explains its spectrum as well as the kernel, or the grid, does."""
-    if has_edges(photo):
+    if _has_edges(photo):
         return False
     likelihood = telling_parts(photo.level()).likelihood
-    widths = [width for width in _WIDTHS if len(Round(0, width).kernel()) < min(likelihood.shape)]
-    smooth = min(likelihood.spectral_cost(Round(0, width).kernel()) for width in widths)
-    return likelihood.spectral_cost(torch.from_numpy(typical_kernel(kernel.numpy()))) > smooth - _LEAST_LEAD
+    gaussians = (Round(0, width).kernel() for width in _WIDTHS)
+    smooth = min(likelihood.spectral_cost(each) for each in gaussians if len(each) < min(likelihood.shape))
+    return likelihood.spectral_cost(torch.from_numpy(typical_kernel(kernel.numpy()))) > smooth - CHANCE_GAIN
 
 
-def has_edges(photo: Photograph) -> bool:
+def _has_edges(photo: Photograph) -> bool:
     """Whether its slopes have heavier tails than a Gaussian's. A small copy has little noise."""
     small = photo.shown(photo.smaller(4).light)
     slopes = [each - each.mean() for each in (small.diff(dim=0), small.diff(dim=1))]
